@@ -1,6 +1,7 @@
 """Reading files as people save them, and writing files whole or not at all."""
 
 import codecs
+import dataclasses
 import json
 import os
 import re
@@ -10,13 +11,14 @@ import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from etlgym.base.errors import InputError, check_number
 
 PathLike: TypeAlias = str | os.PathLike[str]
+T = TypeVar("T")
 
 PICTURES = (".png", ".pdf", ".svg")
 #: Endings that promise something other than JSON.
@@ -124,6 +126,14 @@ def read_json(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
         raise InputError(f"{path} is not valid JSON: {error}.") from None
     check_format(path, kind, document, newest)
     return document
+
+
+def read_dataclass(path: PathLike, kind: str, newest: int, cls: type[T]) -> T:
+    """Read a versioned JSON file that has a key for each of a dataclass's fields."""
+    stored = read_json(path, kind, newest)
+    with well_formed(path, kind):
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        return cls(**{field.name: stored[field.name] for field in fields})
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import numpy as np
 
 from etlgym.base.arrays import Vector
 from etlgym.base.errors import InputError, check_number
-from etlgym.base.files import PathLike, read_json, well_formed, write_json
+from etlgym.base.files import PathLike, read_dataclass, write_json
 from etlgym.base.fingerprints import digest
 from etlgym.bench.episode import Episode
 from etlgym.bench.evaluation import check_policy, pack_tasks
@@ -76,9 +76,7 @@ class Tuning:
 
     @classmethod
     def load(cls, path: PathLike) -> "Tuning":
-        stored = read_json(path, "tuning", TUNED_FORMAT)
-        with well_formed(path, "tuning"):
-            return cls(**{field.name: stored[field.name] for field in dataclasses.fields(cls)})
+        return read_dataclass(path, "tuning", TUNED_FORMAT, cls)
 
 
 class _Search:

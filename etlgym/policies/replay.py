@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import PathLike, read_json, shipped, well_formed, write_json
+from etlgym.base.files import PathLike, read_dataclass, shipped, write_json
 from etlgym.env.core import Info, TriggerEnv
 
 REPLAY = "replay"
@@ -37,9 +37,7 @@ class Recording:
 
     @classmethod
     def load(cls, path: PathLike) -> "Recording":
-        stored = read_json(path, "recording", FORMAT)
-        with well_formed(path, "recording"):
-            return cls(**{field.name: stored[field.name] for field in dataclasses.fields(cls)})
+        return read_dataclass(path, "recording", FORMAT, cls)
 
 
 def recordings_folder() -> Path:

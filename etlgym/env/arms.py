@@ -14,6 +14,7 @@ from etlgym.env.info import describe
 from etlgym.env.load import LoadObserver, describe_load, observe_load
 from etlgym.env.observation import (
     FEATURES,
+    LOAD_FEATURES,
     PRICE_FEATURES,
     Observer,
     observe,
@@ -25,6 +26,7 @@ from etlgym.env.reports import Reports
 from etlgym.env.scene import TRAIL, Scene
 from etlgym.env.score import Scores, judge
 from etlgym.env.simulator import build_loop, outset_of
+from etlgym.env.trends import TrendObserver, observe_trends
 from etlgym.env.views import View
 from etlgym.loop.commons import commons_of
 from etlgym.loop.streams import generator
@@ -78,6 +80,23 @@ def _report_load(
         observe_load(observations[row, first_feature:], observers[arm], loads[row], loop)
 
 
+@compiled
+def _report_trends(
+    loops: Records,
+    scores: Records,
+    observers: Records,
+    rows: Indices,
+    observations: np.ndarray,
+    scalars: Records,
+    first_feature: int,
+    arms: Indices,
+) -> None:
+    for arm in arms:
+        row = rows[arm]
+        out = observations[row, first_feature:]
+        observe_trends(out, observers[arm], scalars[row], loops[arm], scores[arm].unit)
+
+
 class Arms(Stateful):
     """One arm for each setup, all in one loop. A fleet's setup is given once for each of its arms.
 
@@ -89,7 +108,7 @@ class Arms(Stateful):
         seeds: the seed of each arm that has been started.
     """
 
-    STATE = ("loop", "_observer", "_load_observer")
+    STATE = ("loop", "_observer", "_load_observer", "_trend_observer")
 
     def __init__(
         self, setups: Sequence[Setup], view: View, reports: Reports, rows: Indices, threads: int = 1
@@ -101,6 +120,7 @@ class Arms(Stateful):
         self._scores = Scores(len(setups), setups[0].joints)
         self._observer = Observer(len(setups), setups[0].joints)
         self._load_observer = LoadObserver(len(setups), setups[0].joints)
+        self._trend_observer = TrendObserver(len(setups), setups[0].joints)
         self._recorders: dict[int, Recorder] = {}
         self._trails: dict[int, deque[tuple[np.ndarray, bool, bool]]] = {}
         self._report = bind(
@@ -118,6 +138,7 @@ class Arms(Stateful):
             full_state=view.full_state,
             prices=view.observe_prices,
         )
+        first_load = len(FEATURES) + len(PRICE_FEATURES) * view.observe_prices
         self._report_load = bind(
             _report_load,
             loops=self.loop.states.records,
@@ -125,7 +146,17 @@ class Arms(Stateful):
             rows=rows,
             observations=reports.observations,
             loads=reports.loads,
-            first_feature=len(FEATURES) + len(PRICE_FEATURES) * view.observe_prices,
+            first_feature=first_load,
+        )
+        self._report_trends = bind(
+            _report_trends,
+            loops=self.loop.states.records,
+            scores=self._scores.records,
+            observers=self._trend_observer.records,
+            rows=rows,
+            observations=reports.observations,
+            scalars=reports.scalars,
+            first_feature=first_load + len(LOAD_FEATURES) * view.observe_load,
         )
 
     def start(self, arm: int, seed: int) -> None:
@@ -144,6 +175,9 @@ class Arms(Stateful):
         if self.view.observe_load:
             self._load_observer.clear(arm)
             self._report_load(np.array([arm]))
+        if self.view.observe_trends:
+            self._trend_observer.start(arm, setup)
+            self._report_trends(np.array([arm]))
 
     def step(self, arms: Indices, actions: Flags) -> None:
         """One tick of `arms`. `actions` has a (send, learn) row for every arm of the batch."""
@@ -155,6 +189,8 @@ class Arms(Stateful):
         self._report(arms)
         if self.view.observe_load:
             self._report_load(arms)
+        if self.view.observe_trends:
+            self._report_trends(arms)
         if self._recorders or self._trails:
             for arm in arms.tolist():
                 self._remember(arm)

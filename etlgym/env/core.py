@@ -52,7 +52,7 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
         task: a built-in name, a TOML file or a `Task`.
         full_state: add the measured state and error to the observation.
         record: keep every tick's signals, for `trace`.
-        options: `observe_prices`, `observe_load`, and fields of the task to change.
+        options: `observe_prices`, `observe_load`, `observe_trends`, and the task's fields.
 
     Attributes:
         feature_names: the name of each entry of one arm's observation.

@@ -47,6 +47,45 @@ LOAD_FEATURES = (
     "node_wait",
     "mean_node_busy",
 )
+#: `env.trends` writes these, and docs/environment.md defines them.
+TREND_FEATURES = (
+    "unseen_change",
+    "held_acceleration",
+    "sent_acceleration",
+    "drift",
+    "miss",
+    "mean_miss",
+    "roughness",
+    "slow_excess",
+    "slow_residual",
+    "send_rate",
+    "update_rate",
+    "loss_rate",
+    "hold",
+    "last_hold",
+    "job_age",
+    "prediction_lead",
+    "unsent_update",
+    "data_size",
+    "velocity_with_held",
+    "velocity_with_sent",
+    "velocity_with_drift",
+    "velocity_with_miss",
+    "position_with_velocity",
+    "position_with_change",
+    "position_with_drift",
+    "position_with_mean_miss",
+    "change_with_drift",
+    "change_with_miss",
+    "drift_with_sent",
+    "drift_with_mean_miss",
+    "held_for_2",
+    "held_for_4",
+    "sent_for_2",
+    "sent_for_4",
+    "sent_for_7",
+    "sent_for_11",
+)
 
 
 class Observer(Part):
@@ -152,9 +191,15 @@ def observe_state(out: Vector, loop: Record) -> None:
 
 
 def feature_names(
-    joints: int, full_state: bool, prices: bool = False, load: bool = False
+    joints: int, full_state: bool, prices: bool = False, load: bool = False, trends: bool = False
 ) -> tuple[str, ...]:
     """The name of each entry of the observation."""
     groups = ("position", "velocity", "position_error", "velocity_error") if full_state else ()
     state = (f"{group}_{joint + 1}" for group in groups for joint in range(joints))
-    return (*FEATURES, *PRICE_FEATURES * prices, *LOAD_FEATURES * load, *state)
+    return (
+        *FEATURES,
+        *PRICE_FEATURES * prices,
+        *LOAD_FEATURES * load,
+        *TREND_FEATURES * trends,
+        *state,
+    )

@@ -24,6 +24,7 @@ class View:
         record: keep every tick's signals, for a trace.
         observe_prices: add the two prices to the observation.
         observe_load: add the load on the channel and the node to the observation and the info.
+        observe_trends: add where the error is heading, and the recent past, to the observation.
     """
 
     render_mode: str | None = None
@@ -31,6 +32,7 @@ class View:
     record: bool = False
     observe_prices: bool = False
     observe_load: bool = False
+    observe_trends: bool = False
 
     def __post_init__(self) -> None:
         if self.render_mode is not None:
@@ -40,7 +42,9 @@ class View:
                 raise InputError(f"{field.name} must be True or False.")
 
     def feature_names(self, joints: int) -> tuple[str, ...]:
-        return feature_names(joints, self.full_state, self.observe_prices, self.observe_load)
+        return feature_names(
+            joints, self.full_state, self.observe_prices, self.observe_load, self.observe_trends
+        )
 
     def of_arms(self, arms: int) -> "View":
         """What so many arms show: a fleet always shows its load."""

@@ -86,6 +86,7 @@ SETUPS = {
     "masked bits": lambda: trained(MaskablePPO, VecNormalize(batch(MASKS))),
     "masked discrete": lambda: trained(MaskablePPO, VecNormalize(batch(DISCRETE, MASKS))),
     "full state": lambda: trained(PPO, VecNormalize(batch(full_state=True))),
+    "trends": lambda: trained(PPO, VecNormalize(batch(observe_trends=True))),
     "stacked": lambda: trained(PPO, VecFrameStack(batch(), 4)),
     "stacked full state": lambda: trained(PPO, VecFrameStack(batch(full_state=True), 6)),
     "normalised, stacked": lambda: trained(PPO, VecFrameStack(VecNormalize(batch()), 2)),
@@ -143,6 +144,19 @@ def test_two_frames_are_told_from_the_full_state_of_six_joints(tick):
     samples = {2: np.concatenate([frames[-2][:24], frames[-1][:24]]), 1: frames[-1][:48]}
     for count, sample in samples.items():
         assert possible_layouts((48,), [], None, sample[None])[0].frames == count
+
+
+@pytest.mark.parametrize("frames", [1, 2])
+def test_the_trends_are_told_from_the_full_state_of_nine_joints(frames):
+    env = etlgym.make("Pendulum-v0", observe_trends=True)
+    trends = env.reset(seed=0)[0]
+    state = np.concatenate([trends[:24], np.full(36, 0.3)])
+
+    def last_feature(sample):
+        return possible_layouts((frames * 60,), [], frames, sample)[0].features[-1]
+
+    assert last_feature(trends[None]) == env.feature_names[-1]
+    assert last_feature(state[None]) == last_feature(None) == "velocity_error_9"
 
 
 @pytest.mark.parametrize("algorithm", [PPO, DQN])

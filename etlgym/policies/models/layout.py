@@ -15,7 +15,6 @@ import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import MAX_JOINTS
-from etlgym.env.observation import FEATURES
 from etlgym.env.views import View
 from etlgym.policies.inputs import OBSERVATION_OPTIONS
 
@@ -25,7 +24,7 @@ OWN_POLICY = (
     "file.py:name; see docs/tools.md."
 )
 #: The features that are exactly 1 or −1, until something scales them.
-_FLAGS = [FEATURES.index("idle"), FEATURES.index("command_lost")]
+_FLAGS = ("idle", "command_lost", "unsent_update")
 _NO_CLIP = 1e30
 
 
@@ -58,21 +57,42 @@ def unwrap(env: Any) -> list[Any]:
     return layers
 
 
+def _flag_columns(features: tuple[str, ...]) -> list[int]:
+    return [features.index(name) for name in _FLAGS if name in features]
+
+
 def _layouts(size: int) -> list[Layout]:
-    """Each way in which an input can have this size, those with the most frames first."""
+    """Each way in which an input can have this size, those with the most frames first.
+
+    The trends are as many as the full state of nine joints, which comes first.
+    """
     views = []
     for values in itertools.product((False, True), repeat=len(OBSERVATION_OPTIONS)):
         options: dict[str, Any] = dict(zip(OBSERVATION_OPTIONS, values, strict=True))
         views.append(View(**options))
     names = {view.feature_names(joints + 1) for view in views for joints in range(MAX_JOINTS)}
-    fitting = [features for features in sorted(names, key=len) if size % len(features) == 0]
+    fitting = [features for features in names if size % len(features) == 0]
+    fitting.sort(key=lambda features: (len(features), _flag_columns(features)))
     return [Layout(features, frames=size // len(features)) for features in fitting]
 
 
 def _could_show(layout: Layout, sample: np.ndarray) -> bool:
     """Whether an unscaled environment with this layout can give this batch of inputs."""
-    flags = np.abs(sample.reshape(-1, layout.frames, len(layout.features))[..., _FLAGS])
+    frames = sample.reshape(-1, layout.frames, len(layout.features))
+    flags = np.abs(frames[..., _flag_columns(layout.features)])
     return bool(np.isin(flags, (0, 1)).all() and flags[:, -1].all() and np.abs(sample).max() <= 1)
+
+
+def _that_showed(layouts: list[Layout], sample: np.ndarray, one_frame: bool) -> list[Layout]:
+    """The layouts that can give a sample. Of equal sizes, the one that explains most is first."""
+    if one_frame:
+        sized = [each for each in layouts if len(each.features) == sample[0].size]
+        able = [each for each in sized if _could_show(Layout(each.features), sample)]
+        if not able:
+            return sized
+    else:
+        able = [each for each in layouts if _could_show(each, sample)]
+    return sorted(able, key=lambda each: (len(each.features), -len(_flag_columns(each.features))))
 
 
 def is_unscaled(sample: np.ndarray) -> bool:
@@ -111,10 +131,8 @@ def possible_layouts(
             f"The model's observations have shape {shape}, which is not etlgym's, nor "
             f"{frames or 'several'} of etlgym's stacked. {OWN_POLICY}"
         )
-    if sample is not None and sample[0].size < math.prod(shape):
-        found = [each for each in found if len(each.features) == sample[0].size] or found
-    elif sample is not None:
-        found = [each for each in found if _could_show(each, sample)] or found
+    if sample is not None:
+        found = _that_showed(found, sample, one_frame=sample[0].size < math.prod(shape)) or found
     return [Layout(each.features, each.frames, _padding(shape, layers)) for each in found]
 
 

@@ -3,8 +3,10 @@
 from typing import Any
 
 from stable_baselines3 import DQN, PPO
+from torch import nn
 
 from etlgym.rl.recipe import Recipe
+from etlgym.rl.split_ppo import SplitPPO
 
 
 def new_model(recipe: Recipe, envs: Any, seed: int, tensorboard: str | None) -> Any:
@@ -35,14 +37,13 @@ def new_model(recipe: Recipe, envs: Any, seed: int, tensorboard: str | None) -> 
             exploration_final_eps=recipe.exploration,
             **common,
         )
-    model = PPO(
-        "MlpPolicy",
-        envs,
-        n_steps=recipe.rollout,
-        n_epochs=recipe.epochs,
-        gae_lambda=recipe.gae_lambda,
-        ent_coef=recipe.entropy,
-        **common,
-    )
+    common |= {"n_steps": recipe.rollout, "n_epochs": recipe.epochs, "ent_coef": recipe.entropy}
+    model: PPO
+    if recipe.algorithm == "split-ppo":
+        common["policy_kwargs"]["activation_fn"] = nn.ReLU
+        discounts = recipe.send_discount, recipe.discount
+        model = SplitPPO(envs, discounts, (recipe.send_gae_lambda, recipe.gae_lambda), **common)
+    else:
+        model = PPO("MlpPolicy", envs, gae_lambda=recipe.gae_lambda, **common)
     model.policy.action_net.bias.data[1] = recipe.learn_logit
     return model

@@ -17,7 +17,11 @@ from etlgym.tasks.task import FIELDS
 class Recipe:
     """How to train. Programs pass these fields by position too, so a new one goes at the end."""
 
-    algorithm: str = option("ppo", meaning="Stable-Baselines3's algorithm", names=("ppo", "dqn"))
+    algorithm: str = option(
+        "ppo",
+        meaning="Stable-Baselines3's PPO or DQN, or [split PPO](#split-ppo)",
+        names=("ppo", "dqn", "split-ppo"),
+    )
     tasks: tuple[str, ...] = option(
         ("Panda-v0",),
         meaning="task names or files; environments take them in turn",
@@ -93,6 +97,9 @@ class Recipe:
         meaning="in a fleet, charge an arm so many usual costs for asking when the channel is full",
         limits=(0, 100),
     )
+    observe_trends: bool = option(False, meaning="the network is told the trend features")
+    send_discount: float = option(0.98, meaning="split PPO: γ of a send", limits=(0, 1))
+    send_gae_lambda: float = option(0.8, meaning="split PPO: λ of a send", limits=(0, 1))
 
     def __post_init__(self) -> None:
         if isinstance(self.ranges, dict):
@@ -110,6 +117,9 @@ class Recipe:
                 ),
                 "imitation_epochs works with ppo only.": (
                     self.algorithm != "ppo" and self.imitation_epochs > 0
+                ),
+                "split-ppo needs both discounts below 1.": (
+                    self.algorithm == "split-ppo" and 1 in (self.discount, self.send_discount)
                 ),
             }
         )

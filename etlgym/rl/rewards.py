@@ -7,6 +7,7 @@ import numpy as np
 
 from etlgym.base.arrays import Indices, Matrix, Vector
 from etlgym.env.info import Info
+from etlgym.rl.credit import RunningMean
 from etlgym.rl.recipe import Recipe
 from etlgym.tasks.task import Task
 
@@ -22,9 +23,13 @@ def training_reward(cost: Any, usual_cost: Any) -> Any:
     return _REWARD_SCALE * (1.0 - cost / usual_cost)
 
 
+def _cost_at(send_price: float, update_price: float) -> float:
+    return 0.25 + 0.4 * send_price + 0.05 * update_price
+
+
 def cost_from_prices(task: Task) -> float:
     """Roughly what a good policy pays on a task with these prices."""
-    return 0.25 + 0.4 * task.send_price + 0.05 * task.update_price
+    return _cost_at(task.send_price, task.update_price)
 
 
 class Rewards:
@@ -34,28 +39,42 @@ class Rewards:
     """
 
     def __init__(self, recipe: Recipe, tasks: Sequence[Task], usual_costs: Vector) -> None:
-        self._recipe, self._usual_costs, self._steps = recipe, usual_costs[:, None], 0
+        self._recipe, self._usual_costs = recipe, usual_costs[:, None]
         self._ticks = np.array([[task.ticks] for task in tasks])
         self._capacities = np.array([[task.capacity] for task in tasks])
         self._growths = np.array([[_growth(task)] for task in tasks])
-        self._usual_slopes = np.zeros((len(tasks), tasks[0].arms))
+        self._usual_slopes = RunningMean(_MEMORY)
+        self._delay_price = recipe.delay_charge * self._usual_costs
+        if recipe.reward_scale == "prices":  # delay adds error, which rises less than prices do
+            self._delay_price = recipe.delay_charge * np.sqrt(self._usual_costs * _cost_at(1, 1))
 
     def of(self, info: Info) -> np.ndarray:
-        """One reward for each arm, environment after environment."""
+        """One reward for each arm, environment after environment. Split PPO gets two.
+
+        Its reward for sending leaves out the cost of updates, on which a send has little effect.
+        """
 
         def column(name: str) -> np.ndarray:
             return np.reshape(info[name], (len(self._ticks), -1))
 
-        cost = column("cost")
+        def reward(cost: np.ndarray) -> np.ndarray:
+            rewards = training_reward(cost, self._usual_costs)
+            rewards = np.where(column("failed"), _FAILURE_TICKS * rewards, rewards)
+            return rewards.astype(np.float32).ravel()
+
+        cost, for_updates = column("cost"), np.zeros(1)
         if self._recipe.delay_charge:
             sizes, left = column("data_size"), self._ticks - column("tick")
-            cost = cost + column("learned") * self._cost_of_a_sample(sizes) * left
+            for_updates = column("learned") * self._cost_of_a_sample(sizes) * left
+        for_crowding = np.zeros(1)
         if self._recipe.crowding_charge and "askers" in info:
             crowded = (column("sent") | column("refused")) & (column("askers") > column("slots"))
-            cost = cost + self._recipe.crowding_charge * self._usual_costs * crowded
-        rewards = training_reward(cost, self._usual_costs)
-        rewards = np.where(column("failed"), _FAILURE_TICKS * rewards, rewards)
-        return rewards.astype(np.float32).ravel()
+            for_crowding = self._recipe.crowding_charge * self._usual_costs * crowded
+        whole = reward(cost + for_updates + for_crowding)
+        if self._recipe.algorithm != "split-ppo":
+            return whole
+        paid_for_updates = (column("learned") & ~column("failed")) * column("update_price")
+        return np.stack([reward(cost - paid_for_updates + for_crowding), whole], axis=1)
 
     def _cost_of_a_sample(self, sizes: Indices) -> Matrix:
         """For each later tick, since a sample slows the node far past what the discount sees.
@@ -64,9 +83,8 @@ class Rewards:
         """
         has_room = sizes < self._capacities
         slopes = (self._growths * sizes**2 > 0.5) * has_room * 2 * self._growths * sizes
-        self._steps += 1
-        self._usual_slopes += (slopes - self._usual_slopes) / min(self._steps, _MEMORY)
-        costs: Matrix = self._recipe.delay_charge * self._usual_costs * self._usual_slopes
+        self._usual_slopes.add(slopes)
+        costs: Matrix = self._delay_price * self._usual_slopes.value
         return has_room * costs
 
 

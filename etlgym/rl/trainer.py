@@ -53,6 +53,7 @@ def train_seed(run: Run) -> Trained:
     random = np.random.default_rng(run.seed)
     view: dict[str, Any] = {
         "observe_prices": recipe.observe_prices,
+        "observe_trends": recipe.observe_trends,
         "observe_load": any(task.arms > 1 for task in tasks),
     }
     singles = [TriggerEnv(task, **view) for task in tasks]

@@ -1,0 +1,138 @@
+"""PPO that judges a send and an update apart. docs/training.md says how it differs, and why."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback
+from torch import Tensor, nn
+from torch.nn import functional
+
+from etlgym.env.observation import FEATURES
+from etlgym.rl.credit import RunningMean, advantages
+from etlgym.rl.optimiser import MuonAndAdam
+
+_IDLE = FEATURES.index("idle")
+#: The critic's outputs are values at the scale that this discount would give them.
+_USUAL_DISCOUNT = 0.98
+#: An environment's mean reward spans this many ticks, and its advantages' size so many rollouts.
+_REWARD_MEMORY, _SIZE_MEMORY = 4000, 20
+#: A failure's reward counts as this much in the mean, which it would otherwise swamp.
+_LOWEST_IN_MEAN = -10.0
+_CLIP_RANGE, _ACTOR_GRADIENT, _CRITIC_GRADIENT = 0.2, 1.0, 0.5
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """A row for each step. All but the observations have a column each for send and learn."""
+
+    observations: Tensor
+    actions: Tensor
+    log_chances: Tensor
+    advantages: Tensor
+    value_targets: Tensor
+    value_weights: Tensor
+
+    def rows(self, chosen: Tensor) -> "_Samples":
+        return _Samples(**{name: values[chosen] for name, values in vars(self).items()})
+
+
+def _log_chances(logits: Tensor, actions: Tensor) -> Tensor:
+    return -functional.binary_cross_entropy_with_logits(logits, actions, reduction="none")
+
+
+def _as_rows(values: np.ndarray) -> Tensor:
+    return torch.tensor(values, dtype=torch.float32).flatten(0, 1)
+
+
+class SplitPPO(PPO):
+    """Takes an environment that gives a reward for each bit, and a γ and a λ for each."""
+
+    policy: Any
+    _last_obs: Any
+
+    def __init__(
+        self, env: Any, discounts: tuple[float, float], lambdas: tuple[float, float], **ppo: Any
+    ) -> None:
+        super().__init__("MlpPolicy", env, **ppo)
+        self._discounts, self._lambdas = np.array(discounts), np.array(lambdas)
+        self._value_scales = (1 - _USUAL_DISCOUNT) / (1 - self._discounts)
+        self._mean_rewards = RunningMean(_REWARD_MEMORY)
+        self._mean_squares = RunningMean(_SIZE_MEMORY)
+
+        policy, hidden = self.policy, self.policy.mlp_extractor
+        policy.value_net = nn.Linear(hidden.latent_dim_vf, 2)
+        policy.init_weights(policy.value_net, gain=0.3)
+        policy.optimizer = MuonAndAdam(policy.parameters())
+        self._actor = nn.Sequential(hidden.policy_net, policy.action_net)
+        self._critic = nn.Sequential(hidden.value_net, policy.value_net)
+
+    def _values(self, observations: np.ndarray) -> np.ndarray:
+        outputs = self._critic(torch.as_tensor(observations, dtype=torch.float32))
+        values: np.ndarray = outputs.numpy() * self._value_scales
+        return values
+
+    def _step(self, env: Any) -> tuple[np.ndarray, ...]:
+        """One tick of every environment: what was seen, chosen and earned, and whether it ended."""
+        observations = np.asarray(self._last_obs, np.float32)
+        logits = self._actor(torch.from_numpy(observations))
+        actions = torch.bernoulli(logits.sigmoid()).numpy()
+        self._last_obs, rewards, ended, infos = env.step(actions)
+        self.num_timesteps += env.num_envs
+
+        centred = rewards - self._mean_rewards.value
+        self._mean_rewards.add(np.maximum(rewards, _LOWEST_IN_MEAN))
+        for row in np.flatnonzero(ended).tolist():
+            if infos[row]["TimeLimit.truncated"]:
+                centred[row] += self._discounts * self._values(infos[row]["terminal_observation"])
+        return observations, logits.numpy(), actions, centred, ended
+
+    @torch.no_grad()
+    def collect_rollouts(
+        self, env: Any, callback: BaseCallback, rollout_buffer: Any, n_rollout_steps: int
+    ) -> bool:
+        callback.on_rollout_start()
+        steps = [self._step(env) for _ in range(n_rollout_steps)]
+        observations, logits, actions, rewards, ended = map(np.array, zip(*steps, strict=True))
+        values = self._values(np.concatenate([observations, np.asarray(self._last_obs)[None]]))
+        credit = advantages(rewards, values, ended, self._discounts, self._lambdas)
+
+        # The luck of a lossy or noisy task would drown what a calm one has to teach.
+        self._mean_squares.add(np.mean(credit**2, axis=0))
+        sizes = np.sqrt(self._mean_squares.value) + 1e-8
+        balanced = credit / sizes
+        self._samples = _Samples(
+            observations=_as_rows(observations),
+            actions=_as_rows(actions),
+            log_chances=_log_chances(_as_rows(logits), _as_rows(actions)),
+            advantages=_as_rows(balanced - balanced.mean(axis=(0, 1))),
+            value_targets=_as_rows((credit + values[:-1]) / self._value_scales),
+            value_weights=_as_rows(np.broadcast_to(np.median(sizes, axis=0) / sizes, credit.shape)),
+        )
+        return True
+
+    def _loss(self, batch: _Samples) -> Tensor:
+        logits = self._actor(batch.observations)
+        ratios = (_log_chances(logits, batch.actions) - batch.log_chances).exp()
+        clipped = ratios.clamp(1 - _CLIP_RANGE, 1 + _CLIP_RANGE)
+        gains = torch.min(ratios * batch.advantages, clipped * batch.advantages)
+        entropies = functional.softplus(logits) - logits * logits.sigmoid()
+        gains = gains + self.ent_coef * max(self._current_progress_remaining, 0) * entropies
+        # While the node is busy, learning does nothing. Only then is `idle` below its mean.
+        actor_loss = -(gains[:, 0] + gains[:, 1] * (batch.observations[:, _IDLE] >= 0)).mean()
+        misses = self._critic(batch.observations) - batch.value_targets
+        loss: Tensor = actor_loss + (batch.value_weights * misses**2).mean()
+        return loss
+
+    def train(self) -> None:
+        optimiser = self.policy.optimizer
+        self._update_learning_rate(optimiser)
+        for _ in range(self.n_epochs):
+            for rows in torch.randperm(len(self._samples.actions)).split(self.batch_size):
+                optimiser.zero_grad()
+                self._loss(self._samples.rows(rows)).backward()
+                nn.utils.clip_grad_norm_(self._actor.parameters(), _ACTOR_GRADIENT, foreach=True)
+                nn.utils.clip_grad_norm_(self._critic.parameters(), _CRITIC_GRADIENT, foreach=True)
+                optimiser.step()

@@ -1,0 +1,96 @@
+import dataclasses
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from stable_baselines3.common.buffers import RolloutBuffer
+
+import etlgym
+from etlgym import InputError
+from etlgym.rl.credit import RunningMean, advantages
+from etlgym.rl.optimiser import MuonAndAdam
+from etlgym.rl.recipe import Recipe
+from etlgym.rl.rewards import Rewards
+
+SHARE = st.floats(0, 1)
+
+
+@given(st.integers(0, 2**32), st.tuples(SHARE, SHARE), st.tuples(SHARE, SHARE))
+def test_each_bits_advantages_are_those_of_stable_baselines3(seed, discounts, lambdas):
+    random, spaces = np.random.default_rng(seed), [gym.spaces.MultiBinary(2)] * 2
+    rewards, values = random.normal(size=(9, 3, 2)), random.normal(size=(10, 3, 2))
+    ended = random.random((9, 3)) < 0.2
+    found = advantages(rewards, values, ended, np.array(discounts), np.array(lambdas))
+    for bit in range(2):
+        buffer = RolloutBuffer(9, *spaces, "cpu", lambdas[bit], discounts[bit], n_envs=3)
+        buffer.rewards, buffer.values = rewards[..., bit], values[:-1, :, bit]
+        buffer.episode_starts[1:] = ended[:-1]
+        buffer.compute_returns_and_advantage(torch.tensor(values[-1, :, bit]), ended[-1])
+        assert found[..., bit] == pytest.approx(buffer.advantages, abs=1e-5)
+
+
+def test_a_running_mean_is_plain_until_it_starts_to_forget():
+    mean = RunningMean(memory=4)
+    for value in (1, 2, 3, 6):
+        mean.add(np.array(value))
+    assert mean.value == 3
+    mean.add(np.array(11))
+    assert mean.value == 5
+
+
+def test_the_reward_for_sending_leaves_out_the_updates_price_and_delay():
+    task = etlgym.get_task("Pendulum-v0").replace(delay_coefficient=1e-5, update_price=3.0)
+    rewards = Rewards(Recipe(algorithm="split-ppo", delay_charge=0.1), [task], np.full(1, 2.0))
+    info = {"cost": 4.0, "update_price": 3.0, "learned": True, "failed": False}
+    info |= {"data_size": 40, "tick": 500}
+    found = rewards.of({name: np.array([value]) for name, value in info.items()})
+    delay = 0.1 * 2.0 * 0.16 * 1500
+    assert found[0] == pytest.approx([0.1 * (1 - 1 / 2), 0.1 * (1 - (4 + delay) / 2)])
+
+
+@pytest.mark.parametrize("name", ["discount", "send_discount"])
+def test_no_discount_is_refused(name):
+    with pytest.raises(InputError, match="discounts below 1"):
+        Recipe(algorithm="split-ppo", **{name: 1})
+
+
+def test_an_old_torch_is_told_which_is_needed(monkeypatch):
+    monkeypatch.delattr(torch.optim, "Muon")
+    with pytest.raises(InputError, match=r"torch 2\.9"):
+        MuonAndAdam(torch.nn.Linear(4, 4).parameters())
+
+
+@pytest.mark.slow
+def test_it_resumes_and_learns_and_its_weights_score_as_in_training(folder):
+    """The pendulum's node is never busy in the teacher's episodes, so `idle` is always its mean."""
+    (folder / "short.toml").write_text('base = "Pendulum-v0"\nticks = 400')
+    recipe = Recipe(
+        algorithm="split-ppo",
+        tasks=("short.toml",),
+        steps=4096,
+        environments=64,
+        rollout=32,
+        batch=512,
+        epochs=3,
+        learning_rate=3e-3,
+        evaluate_every=40_000,
+        evaluation_seeds=1,
+        observe_trends=True,
+    )
+    (started,) = etlgym.train(recipe, "run")
+    (trained,) = etlgym.train(dataclasses.replace(recipe, steps=120_000), "run")
+    assert trained.curve[:2] == started.curve and trained.score < 1 < started.score
+    result = etlgym.evaluate("run/best.npz", "short.toml", [0])
+    assert result.score.value == pytest.approx(trained.score, abs=1e-4)
+
+
+def test_it_trains_on_fleets_of_different_sizes(folder):
+    for arms in (2, 3):
+        (folder / f"{arms}.toml").write_text(f'base = "Pendulum-v0"\nticks = 30\narms = {arms}')
+    recipe = Recipe(algorithm="split-ppo", tasks=("2.toml", "3.toml"), steps=400, environments=2)
+    recipe = dataclasses.replace(recipe, rollout=40, batch=40, evaluation_seeds=1, hidden=(2,))
+    (trained,) = etlgym.train(recipe, "run")
+    assert trained.curve[-1]["steps"] == 400 and "askers" in trained.network.features

@@ -134,8 +134,9 @@ class Comparison:
 def compare(
     task: Task, policies: Sequence[Any], seeds: Sequence[int], progress: Progress | None = None
 ) -> Comparison:
-    env, found = TriggerEnv(task, record=True), Comparison(task, {}, {})
+    found = Comparison(task, {}, {})
     for index, policy in enumerate([PackedPolicy.of(each) for each in dict.fromkeys(policies)]):
+        env = TriggerEnv(task, record=True, **dict(policy.observation))
         episodes, traces = (
             found.episodes.setdefault(policy.name, []),
             found.traces.setdefault(policy.name, []),

@@ -150,13 +150,18 @@ def render(
     """Write an episode as a GIF."""
     from etlgym.env.core import TriggerEnv
     from etlgym.plots.animation import write_gif
-    from etlgym.policies.loading import make_policy
+    from etlgym.policies.loading import build_policy
+    from etlgym.policies.naming import load_source, observation_options_of, split_shield
     from etlgym.tasks.taskfile import get_task
 
     chosen = get_task(task).replace(**common.assignments(settings))
-    with TriggerEnv(chosen, "rgb_array") as env, common.progress_bar("frames") as progress:
-        made = make_policy(policy, env, trust=trust, **common.assignments(parameters))
-        write_gif(env, made, f"{policy} on {chosen.name}", out, seed, seconds, progress)
+    shielded, name = split_shield(policy)
+    with common.progress_bar("frames") as progress:
+        source = load_source(name, trust)
+        with TriggerEnv(chosen, "rgb_array", **observation_options_of(source)) as env:
+            shield_for = env if shielded else None
+            made = build_policy(source, env, common.assignments(parameters), shield_for)
+            write_gif(env, made, f"{policy} on {chosen.name}", out, seed, seconds, progress)
     print(f"Wrote {out}")
 
 

@@ -122,9 +122,16 @@ def test_tradeoff_puts_the_tasks_own_delay_on_its_own_bound(cli, folder):
     )
 
 
-def test_render_writes_a_moving_gif(folder):
+def test_compare_gives_each_policy_the_features_that_it_needs(folder, cli):
+    policies = ["ppo", "shielded-ppo-fleet", "largest-gap"]
+    code, printed, _ = cli("compare", *SHORT, *(f"--policy={name}" for name in policies))
+    assert code == 0 and all(f"\n{name} " in printed for name in policies)
+
+
+def test_render_writes_a_moving_gif_of_a_policy_that_needs_more_features(folder):
     program("xvfb-run")  # stands for the graphics packages that CI installs with it
-    python("-m", "etlgym", "render", "ppo", "--seconds", 0.4, "--out", "arm.gif", DISPLAY=None)
+    film = "shielded-ppo-fleet", "--seconds", 0.4, "--out", "arm.gif"
+    python("-m", "etlgym", "render", *film, DISPLAY=None)
     assert Image.open("arm.gif").n_frames == 5
 
 

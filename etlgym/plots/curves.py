@@ -15,10 +15,10 @@ def curves_figure(runs: Mapping[str, Mapping[int, Sequence[Mapping[str, float]]]
         for seed, rows in curves.items():
             steps, scores = zip(*((row["steps"] / 1e6, row["score"]) for row in rows), strict=True)
             plot.plot(steps, scores, ".-", linewidth=1, markersize=4, label=f"seed {seed}")
-        plot.axhline(1.0, label="double trigger", **BOUND)
+        plot.axhline(1.0, label="reference", **BOUND)
         plot.set(xlabel="million steps", title=plain(name), yscale="log")
         plot.yaxis.set_major_formatter(FormatStrFormatter("%g"))
         plot.yaxis.set_minor_formatter(FormatStrFormatter("%g"))
         plot.legend()
-    axes[0, 0].set_ylabel("cost / double trigger's")
+    axes[0, 0].set_ylabel("cost / reference's")
     return figure

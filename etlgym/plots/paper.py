@@ -10,14 +10,14 @@ from etlgym.plots.style import BOUND, COLOURS, panels, plain
 
 
 def reference_figure(trace: Trace) -> Figure:
-    """The flange's reference and real path, and the joint references."""
+    """The traced point's reference and real path, and the joint references."""
     figure, axes = panels(1, 2, 11, 4.4)
     axes[0, 0].remove()
     space = figure.add_subplot(1, 2, 1, projection="3d")
     space.plot(*trace["site"].T, color=COLOURS[0], linewidth=1, label="path taken")
     space.plot(*trace["reference_site"].T, color=COLOURS[5], linestyle="--", label="reference")
     space.plot(*trace["site"][:1].T, "o", color=COLOURS[0], label="start")
-    space.set(xlabel="x (m)", ylabel="y (m)", zlabel="z (m)", title="Flange path")
+    space.set(xlabel="x (m)", ylabel="y (m)", zlabel="z (m)", title="Path of the traced point")
     space.locator_params(nbins=4)
     space.legend(loc="upper left")
     joints = trace["torque"].shape[1]

@@ -1,1 +1,1 @@
-"""Episodes, statistics, calibration, tuning, result files and ranking."""
+"""Episodes, evaluation, sweeps, tuning, statistics and result files."""

@@ -1,1 +1,1 @@
-"""The Gymnasium face: tasks, observation, reward, traces, wrappers and rendering."""
+"""The Gymnasium and PettingZoo faces: observation, info, score, traces, wrappers and rendering."""

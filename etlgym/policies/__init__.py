@@ -1,1 +1,1 @@
-"""Send rules, learn rules, their pairs, the envelope trigger and the shield."""
+"""Rules and their pairs, schedulers, the envelope trigger, the shield and networks."""

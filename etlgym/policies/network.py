@@ -25,7 +25,7 @@ class NetworkPolicy(inputs.TrainedPolicy):
     """The greedy action of a multilayer perceptron on clip((observation − mean)/std, ±clip).
 
     Attributes:
-        layers: each layer's (outputs, inputs) weights and its biases, in float32.
+        layers: each layer's (outputs, inputs) weights and its biases, in float32 or float64.
         provenance: how it was trained; for people to read.
         masks: it chooses only among the actions that `ActionMasks` allows.
     """

@@ -18,7 +18,7 @@ from etlgym.rl.curves import Curve, write_curve
 from etlgym.rl.environments import CLIP, Normalisation, as_bits
 from etlgym.rl.recipe import Recipe
 from etlgym.rl.run import Run
-from etlgym.rl.scoring import Scorer
+from etlgym.rl.scoring import Scorer, overall
 
 #: Format 1 differs only in how its identity was made.
 FORMAT = 2
@@ -70,7 +70,7 @@ class Checkpoints(BaseCallback):
 
     def save(self, model: Any) -> None:
         run, steps, ratios = self._run, model.num_timesteps, self._ratios(model)
-        score = float(np.exp(np.log(list(ratios.values())).mean()))
+        score = overall(ratios)
         if all(score < row["score"] for row in self.curve):
             about = {"recipe": dataclasses.asdict(run.recipe), "seed": run.seed, "steps": steps}
             scale = self._normalise

@@ -100,6 +100,9 @@ class Recipe:
     observe_trends: bool = option(False, meaning="the network is told the trend features")
     send_discount: float = option(0.98, meaning="split PPO: γ of a send", limits=(0, 1))
     send_gae_lambda: float = option(0.8, meaning="split PPO: λ of a send", limits=(0, 1))
+    refinement_rounds: int = option(
+        0, meaning="split PPO: rounds of [refinement](#refinement) at the end", limits=(0, 1000)
+    )
 
     def __post_init__(self) -> None:
         if isinstance(self.ranges, dict):
@@ -118,6 +121,9 @@ class Recipe:
                 "imitation_epochs works with ppo only.": (
                     self.algorithm != "ppo" and self.imitation_epochs > 0
                 ),
+                "refinement_rounds works with split-ppo only.": (
+                    self.algorithm != "split-ppo" and self.refinement_rounds > 0
+                ),
                 "split-ppo needs both discounts below 1.": (
                     self.algorithm == "split-ppo" and 1 in (self.discount, self.send_discount)
                 ),
@@ -134,7 +140,7 @@ class Recipe:
         return {
             field.name: getattr(self, field.name)
             for field in dataclasses.fields(self)
-            if field.name not in ("tasks", "seeds", "steps")
+            if field.name not in ("tasks", "seeds", "steps", "refinement_rounds")
             and getattr(self, field.name) != field.default
         }
 

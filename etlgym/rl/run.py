@@ -26,7 +26,7 @@ class Run:
 
     @property
     def identity(self) -> str:
-        """What a checkpoint must share with this run. More steps or seeds may be asked for."""
+        """What a checkpoint must share with this run. Its length and its seeds may change."""
         tasks = [(task.fingerprint, self.teacher.tuned(task.name)) for task in self.tasks]
         return digest(self.recipe.settings, self.seed, tasks, self.teacher.fingerprint)
 

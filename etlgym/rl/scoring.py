@@ -1,6 +1,6 @@
 """Scoring a checkpoint on tuning seeds, with all its episodes in one batch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,7 +26,7 @@ def _reference_cost(task: Task, seeds: Sequence[int]) -> float:
     return float(np.mean([play(env, policy, seed).cost for seed in seeds]))
 
 
-def _costs(envs: TriggerVectorEnv, seeds: Sequence[int], choose: Choose) -> Vector:
+def episode_costs(envs: TriggerVectorEnv, seeds: Sequence[int], choose: Choose) -> Vector:
     """Each environment's cost over one episode, from the return that it earns."""
     observations, _ = envs.reset(seed=seeds)
     returns, running = np.zeros(envs.num_envs), np.ones(envs.num_envs, dtype=bool)
@@ -38,6 +38,11 @@ def _costs(envs: TriggerVectorEnv, seeds: Sequence[int], choose: Choose) -> Vect
     ticks, worst = np.transpose([(task.ticks, Score(task).worst) for task in envs.tasks])
     costs: Vector = worst * (1 - returns / ticks)
     return costs
+
+
+def overall(ratios: Mapping[str, float]) -> float:
+    """The score of these tasks' ratios, which is their geometric mean."""
+    return float(np.exp(np.log(list(ratios.values())).mean()))
 
 
 class Scorer:
@@ -56,6 +61,8 @@ class Scorer:
         totals = dict.fromkeys(self._reference, 0.0)
         for envs in self._batches:
             seeds = np.repeat(self._seeds, envs.num_envs // len(self._seeds)).tolist()
-            for task, cost in zip(envs.tasks, _costs(envs, seeds, choose).tolist(), strict=True):
+            for task, cost in zip(
+                envs.tasks, episode_costs(envs, seeds, choose).tolist(), strict=True
+            ):
                 totals[task.name] += cost / len(self._seeds)
         return {name: totals[name] / reference for name, reference in self._reference.items()}

@@ -1,8 +1,11 @@
 """One training seed, from its recipe to its best checkpoint."""
 
+import dataclasses
 import pickle
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +19,13 @@ from etlgym.rl.checkpoints import Checkpoints
 from etlgym.rl.environments import Normalisation, training_env
 from etlgym.rl.imitation import imitate
 from etlgym.rl.ranges import draw_tasks
+from etlgym.rl.recipe import Recipe
+from etlgym.rl.refinement import decide, refine, without_sum
 from etlgym.rl.rewards import cost_from_prices
 from etlgym.rl.run import Run, Trained
-from etlgym.rl.scoring import Scorer
+from etlgym.rl.scoring import Scorer, overall
 from etlgym.rl.teacher import demonstrate
+from etlgym.tasks.task import Task
 
 
 class _Refill(BaseCallback):
@@ -43,6 +49,22 @@ def _unchecked_distributions() -> Iterator[None]:
         yield
     finally:
         distribution.set_default_validate_args(True)
+
+
+def _refined(
+    trained: Trained, recipe: Recipe, tasks: Sequence[Task], scorer: Scorer, view: dict[str, Any]
+) -> Trained:
+    """The curve gains a row for the refined network, which is kept if it scores best."""
+    began, last, rounds = time.monotonic(), trained.curve[-1], recipe.refinement_rounds
+    random = np.random.default_rng([trained.seed, rounds])
+    network = refine(trained.network, tasks, rounds, view, random)
+    ratios = scorer.ratios(partial(decide, network))
+    steps = int(last["steps"]) + 2 * rounds * sum(task.arms * task.ticks for task in tasks)
+    seconds = last["seconds"] + time.monotonic() - began
+    row = {"steps": steps, "seconds": seconds, "score": overall(ratios), **ratios}
+    best = network if row["score"] < trained.score else trained.network
+    about = best.provenance | {"recipe": dataclasses.asdict(recipe)}
+    return Trained(trained.seed, dataclasses.replace(best, provenance=about), [*trained.curve, row])
 
 
 def train_seed(run: Run) -> Trained:
@@ -69,7 +91,8 @@ def train_seed(run: Run) -> Trained:
 
     logs = str(run.folder / "tensorboard") if run.tensorboard else None
     model = new_model(recipe, envs, run.seed, tensorboard=logs)
-    checkpoints = Checkpoints(run, Scorer(tasks, recipe.evaluation_seeds, **view), normalise)
+    scorer = Scorer(tasks, recipe.evaluation_seeds, **view)
+    checkpoints = Checkpoints(run, scorer, normalise)
     if not checkpoints.restore(model) and recipe.imitation_epochs:
         imitate(model, shown, normalise, recipe.imitation_epochs)
     done = model.num_timesteps
@@ -82,4 +105,9 @@ def train_seed(run: Run) -> Trained:
         with _unchecked_distributions():
             model.learn(recipe.steps - done, callbacks, reset_num_timesteps=False)
         checkpoints.save(model)
-    return Trained(run.seed, NetworkPolicy.load(run.folder / "best.npz"), checkpoints.curve)
+    best = without_sum(NetworkPolicy.load(run.folder / "best.npz"))
+    trained = Trained(run.seed, best, checkpoints.curve)
+    if not recipe.refinement_rounds:
+        return trained
+    unchanged = len(tasks) + len(generated)
+    return _refined(trained, recipe, drawn[:unchanged] + drawn[: 2 * unchanged], scorer, view)

@@ -87,10 +87,11 @@ def test_it_resumes_and_learns_and_its_weights_score_as_in_training(folder):
     assert result.score.value == pytest.approx(trained.score, abs=1e-4)
 
 
-def test_it_trains_on_fleets_of_different_sizes(folder):
+def test_it_trains_and_refines_on_fleets_of_different_sizes(folder):
     for arms in (2, 3):
         (folder / f"{arms}.toml").write_text(f'base = "Pendulum-v0"\nticks = 30\narms = {arms}')
     recipe = Recipe(algorithm="split-ppo", tasks=("2.toml", "3.toml"), steps=400, environments=2)
     recipe = dataclasses.replace(recipe, rollout=40, batch=40, evaluation_seeds=1, hidden=(2,))
-    (trained,) = etlgym.train(recipe, "run")
-    assert trained.curve[-1]["steps"] == 400 and "askers" in trained.network.features
+    (trained,) = etlgym.train(dataclasses.replace(recipe, refinement_rounds=1), "run")
+    assert [row["steps"] for row in trained.curve] == [0, 400, 400 + 2 * 2 * (2 + 3) * 30]
+    assert "askers" in trained.network.features

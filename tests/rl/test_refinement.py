@@ -1,0 +1,75 @@
+import dataclasses
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import etlgym
+from etlgym import InputError
+from etlgym.env.observation import FEATURES
+from etlgym.policies.network import NetworkPolicy
+from etlgym.rl import trainer
+from etlgym.rl.recipe import Recipe
+from etlgym.rl.refinement import decide, refine, with_sum, without_sum
+
+SLOW = [FEATURES.index(name) for name in ("node_load", "progress", "latency")]
+
+
+def network_of(layers):
+    single = tuple((np.float32(matrix), np.float32(biases)) for matrix, biases in layers)
+    mean, std = np.full(24, 0.1, np.float32), np.full(24, 0.5, np.float32)
+    return NetworkPolicy(FEATURES, mean, std, 10.0, single, "relu", "bits")
+
+
+@given(st.integers(0, 2**32), st.lists(st.integers(1, 6), min_size=1, max_size=3))
+def test_the_built_in_sum_is_added_to_the_logit_for_learning_and_comes_out_again(seed, hidden):
+    random = np.random.default_rng(seed)
+    shapes = [(outputs, inputs) for inputs, outputs in pairwise([24, *hidden, 2])]
+    plain = network_of((random.normal(size=s), random.normal(size=s[0])) for s in shapes)
+    weights, observations = random.normal(size=4), random.uniform(-1, 1, (20, 24))
+    refined = with_sum(plain, weights)
+    for observation, tried in zip(
+        observations, decide(plain, observations, np.tile(weights, (20, 1))), strict=True
+    ):
+        added = weights[0] + weights[1:] @ ((observation[SLOW] - 0.1) / 0.5)
+        logits = plain.outputs(observation) + np.array([0, added])
+        assert refined.outputs(observation) == pytest.approx(logits, abs=1e-3)
+        assert tried.tolist() == (logits > 0).tolist()
+    np.testing.assert_equal(without_sum(refined).layers, plain.layers)
+    assert without_sum(refined).provenance == plain.provenance
+
+
+def test_a_network_that_learns_too_readily_is_made_cheaper():
+    """It always sends, and learns on a residual that is far too small at this price."""
+    first = np.zeros((1, 24))
+    first[0, FEATURES.index("residual")] = 1
+    eager = network_of([(first, [5]), ([[0], [3]], [1, -9])])
+    task = etlgym.get_task("Pendulum-v0").replace(ticks=150, update_price=10.0)
+    refined = refine(eager, [task] * 12, rounds=6, view={}, random=np.random.default_rng(0))
+    before, after = (etlgym.evaluate(each, task, [0], compare=False) for each in (eager, refined))
+    assert after.ratio_to(before.episodes).value < 0.8
+
+
+def test_a_finished_run_is_refined_from_its_own_checkpoint_each_time(folder, monkeypatch):
+    """The search is stood in for by its obvious answer: learn, since that is free."""
+    always = np.array([100.0, 0, 0, 0])
+    monkeypatch.setattr(trainer, "refine", lambda network, *_: with_sum(network, always))
+    (folder / "short.toml").write_text('base = "Pendulum-v0"\nticks = 60\nupdate_price = 0')
+    recipe = Recipe(algorithm="split-ppo", tasks=("short.toml",), steps=200, environments=4)
+    recipe = dataclasses.replace(recipe, rollout=50, batch=100, evaluation_seeds=1)
+    refining = dataclasses.replace(recipe, refinement_rounds=4)
+    (plain,), (once,), (twice,), (plain_again,) = (
+        etlgym.train(each, "run") for each in (recipe, refining, refining, recipe)
+    )
+    assert once.score < plain.score and Recipe(**once.network.provenance["recipe"]) == refining
+    np.testing.assert_equal(once.network.layers, twice.network.layers)
+    np.testing.assert_equal(plain.network.layers, plain_again.network.layers)
+    scored = etlgym.evaluate(once.network, "short.toml", [0]).score.value
+    assert scored == pytest.approx(once.score, abs=1e-4)
+
+
+def test_only_split_ppo_is_refined():
+    with pytest.raises(InputError, match="split-ppo only"):
+        Recipe(refinement_rounds=1)

@@ -55,7 +55,7 @@ def train(
         [
             each.seed,
             f"{each.score:.3f}",
-            each.network.provenance["steps"],
+            f"{each.best_row['steps']:.0f}",
             f"{each.curve[-1]['seconds']:.0f}",
         ]
         for each in trained

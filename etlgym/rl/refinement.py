@@ -6,7 +6,7 @@ added to the logit for learning, and its weights are found by random search with
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ SLOW_FEATURES = (
     *("data_size", "slow_residual", "roughness", "update_rate"),
 )
 #: How far a trial strays in each weight, and how far the first round may step.
-_SPREAD, _FIRST_STEP = 1.0, 2.5
+_SPREAD, _FIRST_STEP = 1.0, 1.2
 #: A pair's difference in log cost is clipped here, so that one unstable episode does not decide.
 _LARGEST_GAIN = 0.1
 #: The hidden units that carry the sum's positive and its negative part through each layer.
@@ -99,8 +99,8 @@ def refine(
     rounds: int,
     view: Mapping[str, Any],
     random: np.random.Generator,
-) -> NetworkPolicy:
-    """Each round runs two episodes of each task, on a new training seed."""
+) -> Iterator[NetworkPolicy]:
+    """The network after each round: two episodes of each task, on a new training seed."""
     batches = [
         make_vec([tasks[row] for row in rows], 2 * len(rows), **view)
         for rows in rows_by_size(tasks)
@@ -110,4 +110,4 @@ def refine(
         found = [_gains(network, envs, weights, random) for envs in batches]
         directions, gains = (np.concatenate(each) for each in zip(*found, strict=True))
         weights = weights + step * gains @ directions / (len(gains) * gains.std() + 1e-12)
-    return with_sum(network, weights)
+        yield with_sum(network, weights)

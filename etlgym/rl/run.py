@@ -38,6 +38,11 @@ class Trained:
     curve: Curve
 
     @property
+    def best_row(self) -> dict[str, float]:
+        """The curve's row for `network`."""
+        return min(self.curve, key=lambda row: row["score"])
+
+    @property
     def score(self) -> float:
         """The best checkpoint's score on tuning seeds."""
-        return min(row["score"] for row in self.curve)
+        return self.best_row["score"]

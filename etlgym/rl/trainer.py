@@ -27,6 +27,9 @@ from etlgym.rl.scoring import Scorer, overall
 from etlgym.rl.teacher import demonstrate
 from etlgym.tasks.task import Task
 
+#: Refinement is scored after every so many rounds, and after its last.
+_SCORED_ROUNDS = 6
+
 
 class _Refill(BaseCallback):
     """A checkpoint holds no replay buffer, so a resumed DQN acts for a while before it learns."""
@@ -54,17 +57,22 @@ def _unchecked_distributions() -> Iterator[None]:
 def _refined(
     trained: Trained, recipe: Recipe, tasks: Sequence[Task], scorer: Scorer, view: dict[str, Any]
 ) -> Trained:
-    """The curve gains a row for the refined network, which is kept if it scores best."""
+    """The curve gains a row for each round that is scored, and the best network is kept."""
     began, last, rounds = time.monotonic(), trained.curve[-1], recipe.refinement_rounds
     random = np.random.default_rng([trained.seed, rounds])
-    network = refine(trained.network, tasks, rounds, view, random)
-    ratios = scorer.ratios(partial(decide, network))
-    steps = int(last["steps"]) + 2 * rounds * sum(task.arms * task.ticks for task in tasks)
-    seconds = last["seconds"] + time.monotonic() - began
-    row = {"steps": steps, "seconds": seconds, "score": overall(ratios), **ratios}
-    best = network if row["score"] < trained.score else trained.network
-    about = best.provenance | {"recipe": dataclasses.asdict(recipe)}
-    return Trained(trained.seed, dataclasses.replace(best, provenance=about), [*trained.curve, row])
+    round_steps = 2 * sum(task.arms * task.ticks for task in tasks)
+    for done, network in enumerate(refine(trained.network, tasks, rounds, view, random), start=1):
+        if done % _SCORED_ROUNDS and done < rounds:
+            continue
+        ratios = scorer.ratios(partial(decide, network))
+        steps = int(last["steps"]) + done * round_steps
+        seconds = last["seconds"] + time.monotonic() - began
+        row = {"steps": steps, "seconds": seconds, "score": overall(ratios), **ratios}
+        best = network if row["score"] < trained.score else trained.network
+        trained = Trained(trained.seed, best, [*trained.curve, row])
+    about = trained.network.provenance | {"recipe": dataclasses.asdict(recipe)}
+    best = dataclasses.replace(trained.network, provenance=about)
+    return Trained(trained.seed, best, trained.curve)
 
 
 def train_seed(run: Run) -> Trained:

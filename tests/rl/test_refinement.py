@@ -47,23 +47,25 @@ def test_a_network_that_learns_too_readily_is_made_cheaper():
     first[0, FEATURES.index("residual")] = 1
     eager = network_of([(first, [5]), ([[0], [3]], [1, -9])])
     task = etlgym.get_task("Pendulum-v0").replace(ticks=150, update_price=10.0)
-    refined = refine(eager, [task] * 12, rounds=6, view={}, random=np.random.default_rng(0))
+    *_, refined = refine(eager, [task] * 12, rounds=6, view={}, random=np.random.default_rng(0))
     before, after = (etlgym.evaluate(each, task, [0], compare=False) for each in (eager, refined))
     assert after.ratio_to(before.episodes).value < 0.8
 
 
 def test_a_finished_run_is_refined_from_its_own_checkpoint_each_time(folder, monkeypatch):
-    """The search is stood in for by its obvious answer: learn, since that is free."""
-    always = np.array([100.0, 0, 0, 0])
-    monkeypatch.setattr(trainer, "refine", lambda network, *_: with_sum(network, always))
+    """The search is stood in for: round 6 finds that learning is free, and round 7 forgets it."""
+    sums = np.outer([-100, -100, -100, -100, -100, 100, -100], [1.0, 0, 0, 0])
+    monkeypatch.setattr(trainer, "refine", lambda network, *_: (with_sum(network, s) for s in sums))
     (folder / "short.toml").write_text('base = "Pendulum-v0"\nticks = 60\nupdate_price = 0')
     recipe = Recipe(algorithm="split-ppo", tasks=("short.toml",), steps=200, environments=4)
     recipe = dataclasses.replace(recipe, rollout=50, batch=100, evaluation_seeds=1)
-    refining = dataclasses.replace(recipe, refinement_rounds=4)
+    refining = dataclasses.replace(recipe, refinement_rounds=7)
     (plain,), (once,), (twice,), (plain_again,) = (
         etlgym.train(each, "run") for each in (recipe, refining, refining, recipe)
     )
     assert once.score < plain.score and Recipe(**once.network.provenance["recipe"]) == refining
+    sixth, seventh = once.curve[len(plain.curve) :]
+    assert once.best_row == sixth and sixth["score"] < seventh["score"]
     np.testing.assert_equal(once.network.layers, twice.network.layers)
     np.testing.assert_equal(plain.network.layers, plain_again.network.layers)
     scored = etlgym.evaluate(once.network, "short.toml", [0]).score.value

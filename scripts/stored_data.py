@@ -71,7 +71,7 @@ def tuned(request: Request) -> None:
 
 def weights(request: Request) -> None:
     for name in request.names:
-        etlgym("train", name)
+        etlgym("train", name, "--jobs", str(request.jobs))
         shutil.copy(ROOT / "runs" / name / "curves.csv", ROOT / "baselines/curves" / f"{name}.csv")
         if name in ENTRIES[request.suite]:
             shutil.copy(

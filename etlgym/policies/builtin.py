@@ -124,6 +124,9 @@ POLICIES: dict[str, Builtin] = {
     REPLAY: Builtin("Plays back a recorded episode, blind", Replay, {"actions": None}),
     "ppo": Builtin("One PPO network for the paper suite", partial(_trained, "ppo")),
     "dqn": Builtin("One DQN network for the paper suite", partial(_trained, "dqn")),
+    "ppo-general": Builtin(
+        "One PPO network for any task, price and robot", partial(_trained, "ppo-general")
+    ),
     "ppo-fleet": Builtin("One PPO network on each arm of a fleet", partial(_trained, "ppo-fleet")),
     FLEET_REFERENCE: _scheduler(
         "Central: a fixed cycle; a fleet's reference", schedulers.RoundRobin

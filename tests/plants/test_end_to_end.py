@@ -11,6 +11,7 @@ from plants.models import GYMNASIUM, SCENE, URDF
 
 import etlgym
 from etlgym.policies.builtin import POLICIES
+from etlgym.policies.naming import observation_options_of
 from etlgym.policies.replay import LETTERS
 
 MOTIONS = """
@@ -69,7 +70,7 @@ def test_the_van_der_pol_example_gives_a_table_and_takes_every_policy_and_comman
     check_comparison(cli, "van_der_pol.toml")
     for policy in POLICIES:
         parameters = {"actions": LETTERS[True, False] * 10} if policy == "replay" else {}
-        options = {"ticks": 10, "observe_load": policy == "ppo-fleet"}
+        options = {"ticks": 10, **observation_options_of(policy)}
         played = episode(policy, "van_der_pol.toml", parameters=parameters, **options)
         assert played.ticks == 10, policy
 

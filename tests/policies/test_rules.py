@@ -8,6 +8,7 @@ import etlgym
 from etlgym import InputError
 from etlgym.bench.episode import play
 from etlgym.policies.builtin import LEARN_RULES, POLICIES, SEND_RULES
+from etlgym.policies.naming import observation_options_of
 
 PLAIN = {"max_hold": 0, "resend": 0}
 PAIRS = ["+".join(pair) for pair in itertools.product(SEND_RULES, LEARN_RULES)]
@@ -15,7 +16,7 @@ PAIRS = ["+".join(pair) for pair in itertools.product(SEND_RULES, LEARN_RULES)]
 
 @pytest.mark.parametrize("name", PAIRS + sorted(POLICIES.keys() - {"never"}))
 def test_every_policy_tracks_and_forgets_its_last_episode(name):
-    env = etlgym.make("Panda-v0", ticks=250, observe_load=name == "ppo-fleet")
+    env = etlgym.make("Panda-v0", ticks=250, **observation_options_of(name))
     policy = etlgym.make_policy(name, env)
     first, _, again = (play(env, policy, seed) for seed in (0, 1, 0))
     assert first == again and not first.failed

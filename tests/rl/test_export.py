@@ -85,6 +85,7 @@ def test_the_shipped_weights_run_without_torch():
     code = """
 import sys, etlgym
 sys.modules["torch"] = sys.modules["stable_baselines3"] = None
-print(*(etlgym.evaluate(name, "Panda-v0", [0]).score.value < 1 for name in ("ppo", "dqn")))
+for name in ("ppo", "dqn", "ppo-general"):
+    print(etlgym.evaluate(name, "Panda-v0", [0]).score.value < 1)
 """
-    assert python("-c", code).stdout.split() == ["True", "True"]
+    assert python("-c", code).stdout.split() == ["True"] * 3

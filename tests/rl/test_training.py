@@ -111,7 +111,7 @@ def test_without_the_extra_train_says_what_to_install(folder):
     assert done.returncode == 2 and 'pip install ".[rl]"' in done.stderr
 
 
-@pytest.mark.parametrize("name", ["ppo", "dqn", "ppo-fleet"])
+@pytest.mark.parametrize("name", ["ppo", "dqn", "ppo-general", "ppo-fleet"])
 def test_the_shipped_weights_come_from_their_recipes(name):
     stored = NetworkPolicy.load(ROOT / "baselines" / "weights" / f"{name}.npz").provenance
     assert Recipe(**stored["recipe"]) == read_recipe(name)

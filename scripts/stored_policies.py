@@ -28,7 +28,11 @@ _RELEASED = {
     "shielded-ppo": "The PPO network inside the shield.",
     "dqn": "One DQN network for the whole suite.",
 }
-_PAPER_ENTRIES = _RELEASED | {"replay": "The blind control: plays back one recorded episode."}
+_PAPER_ENTRIES = _RELEASED | {
+    "replay": "The blind control: plays back one recorded episode.",
+    "ppo-general": "One PPO network for any task, price and robot.",
+    "shielded-ppo-general": "The general PPO network inside the shield.",
+}
 _FLEET_RULES = {
     "round-robin": "A fixed cycle of turns, and the reference.",
     "oldest-first": "Slots go to the oldest commands.",
@@ -59,9 +63,9 @@ ENTRIES = {
     },
 }
 #: These refuse a task on which they cannot keep a bound, and then stay off its suite's ranking.
-GUARANTEED = ("envelope-trigger", "shielded-ppo")
+GUARANTEED = ("envelope-trigger", "shielded-ppo", "shielded-ppo-general")
 #: For each suite, the recipes whose curves are stored. Those that are entries ship weights too.
-RECIPES = {"paper": ("ppo-panda", "dqn", "ppo"), "fleet": ("ppo-fleet",)}
+RECIPES = {"paper": ("ppo-panda", "dqn", "ppo"), "roam": ("ppo-general",), "fleet": ("ppo-fleet",)}
 #: The suites that have recordings for `replay`, and probes of what decides their ranking.
 PROBED = ("paper", "roam")
 

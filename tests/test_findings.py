@@ -74,7 +74,7 @@ def test_the_paper_suite_can_be_won_blind():
     entries = probes.entries_of("paper")
     replay = entries["replay"]
     assert all(replay.ratio_to(entries[name].episodes).value < 1 for name in TUNED["paper"])
-    for name in ("ppo", "dqn"):
+    for name in ("ppo", "dqn", "ppo-general"):
         assert replay.ratio_to(entries[name].episodes, ["Panda-v0"]).high < 1
 
 

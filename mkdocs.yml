@@ -50,6 +50,7 @@ nav:
       - Write a policy: policies.md
       - Evaluate and tune: evaluation.md
       - Sweep a price or a parameter: sweeps.md
+      - Use the general policy: general.md
       - Train a network: training.md
       - Use other RL tools: tools.md
       - Submit to the leaderboard: submitting.md

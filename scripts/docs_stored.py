@@ -1,9 +1,12 @@
 """The docs' tables that follow from stored results, calibrations and curves. They run nothing."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
+from statistics import geometric_mean
 
 import docs_findings
 import docs_fleet
+import docs_general
 from probes import entries_of
 from stored_policies import TUNED
 
@@ -15,10 +18,12 @@ from etlgym.bench.tables import Table
 from etlgym.env.core import TriggerEnv
 from etlgym.ranking import leaderboard
 from etlgym.rl.training import read_curve
-from etlgym.tasks.suite import PURPOSES
+from etlgym.tasks.suite import PURPOSES, SUITES
 from etlgym.tasks.task import FIELDS
 
-_TOP_RANKS = 4
+_TOP_RANKS = 2
+#: The README's ranking shows these wherever they stand: the blind control, and the best rule.
+_ALWAYS_SHOWN = ("replay", "input-change+residual")
 #: For each task, the leaderboard entries whose order shows what the task is for.
 _CONTRASTS = {
     "Panda-v0": ("time-trigger", "gp-trigger", "double-trigger"),
@@ -32,12 +37,12 @@ _CONTRASTS = {
 
 
 def _top() -> Table:
-    """The first entries of every ranking, with the blind control and the reference."""
+    """The first entries of every ranking, with those that put them in proportion."""
     rows = []
     for entry in leaderboard.rank(shipped("leaderboard"), suite=None):
         name = entry.result.label
         is_reference = name == leaderboard.suite_reference(entry.suite)
-        if entry.rank <= _TOP_RANKS or is_reference or name == "replay":
+        if entry.rank <= _TOP_RANKS or is_reference or name in _ALWAYS_SHOWN:
             suite, role = entry.suite * (entry.rank == 1), " (the reference)" * is_reference
             rows.append([suite, entry.rank, name + role, f"{entry.score:.3f}"])
     return Table(["suite", "rank", "policy", "score"], rows, labels=3)
@@ -130,12 +135,16 @@ def _training_seeds() -> Table:
     )
 
 
-def _fleet_seeds() -> Table:
-    rows, tasks = [], etlgym.SUITES["fleet"]
-    for seed, curve in read_curve(shipped("baselines", "curves", "ppo-fleet.csv")).items():
+def _best_of_each_seed(recipe: str, groups: Mapping[str, Sequence[str]]) -> Table:
+    """Each training seed's best checkpoint, with its score on each named group of tasks."""
+    rows = []
+    for seed, curve in read_curve(shipped("baselines", "curves", f"{recipe}.csv")).items():
         best = min(curve, key=lambda row: row["score"])
-        rows.append([seed, f"{best['steps']:,.0f}", *(f"{best[n]:.3f}" for n in ("score", *tasks))])
-    return Table(["training seed", "best at step", "score", *tasks], rows)
+        scores = [geometric_mean(best[task] for task in tasks) for tasks in groups.values()]
+        rows.append(
+            [seed, f"{best['steps']:,.0f}", *(f"{x:.3f}" for x in (best["score"], *scores))]
+        )
+    return Table(["training seed", "best at step", "score", *groups], rows)
 
 
 def _against_schedulers() -> Table:
@@ -190,7 +199,10 @@ def blocks() -> dict[str, str]:
         "contrasts": _contrasts(results),
         "against-rules": _against_rules(results),
         "training-seeds": _training_seeds(),
-        "fleet-seeds": _fleet_seeds(),
+        "fleet-seeds": _best_of_each_seed("ppo-fleet", {task: [task] for task in SUITES["fleet"]}),
+        "general-seeds": _best_of_each_seed(
+            "ppo-general", {s: SUITES[s] for s in ("paper", "roam")}
+        ),
         "against-schedulers": _against_schedulers(),
         **_calibrations(),
     }
@@ -199,4 +211,5 @@ def blocks() -> dict[str, str]:
         **{f"{suite}-tasks": _variants(suite, base="PandaRoam-v0") for suite in ("roam", "fleet")},
         **docs_findings.blocks(),
         **docs_fleet.stored(),
+        **docs_general.stored(),
     }

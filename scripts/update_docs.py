@@ -11,6 +11,7 @@ from pathlib import Path
 
 import docs_commands
 import docs_fleet
+import docs_general
 import docs_measured
 import docs_options
 import docs_stored
@@ -27,6 +28,8 @@ PARTS: dict[str, Callable[[], dict[str, str]]] = {
     "envelope": docs_measured.envelope,
     "messages": docs_sweeps.messages,
     "node-speed": docs_sweeps.node_speed,
+    "prices": docs_general.prices,
+    "robots": docs_general.robots,
     "fleet": docs_fleet.measured,
     "speed": docs_measured.speed,
 }

@@ -57,7 +57,7 @@ def test_a_pages_code_runs(folder, name):
         costs = {
             row[0]: float(row[1])
             for row in rows
-            if row[:1] in (["double-trigger"], ["envelope-trigger"], ["ppo"])
+            if row[:1] in (["double-trigger"], ["envelope-trigger"], ["ppo-general"])
         }
         assert len(costs) == 3 and max(costs.values()) < 2
 

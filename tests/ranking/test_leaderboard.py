@@ -1,10 +1,11 @@
+import contextlib
 import dataclasses
 import json
 import shutil
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, python
 
 import etlgym
 from etlgym.bench.episode import Episode
@@ -29,17 +30,23 @@ def cheaper(document, share, count=None):
         episode["cost"] *= share
 
 
-@pytest.fixture
-def result(folder, cli):
-    (folder / "mine.py").write_text(
+@pytest.fixture(scope="module")
+def evaluated(tmp_path_factory):
+    """A folder with a policy and its result."""
+    source = tmp_path_factory.mktemp("evaluated")
+    (source / "mine.py").write_text(
         "def policy(o, info): return info['command_gap'] > 2, info['residual'] > .5"
     )
-    assert (
-        cli("evaluate", "mine.py:policy", "--task", "Pendulum-v0", "--seeds", 3, "--out", "r.json")[
-            0
-        ]
-        == 0
-    )
+    command = "-m etlgym evaluate mine.py:policy --task Pendulum-v0 --seeds 3 --out r.json"
+    with contextlib.chdir(source):
+        python(*command.split())
+    return source
+
+
+@pytest.fixture
+def result(folder, evaluated):
+    for name in ("mine.py", "r.json"):
+        shutil.copy(evaluated / name, folder)
     return folder / "r.json"
 
 

@@ -44,7 +44,7 @@ def test_an_install_runs_outside_the_checkout(folder, source):
     assert python("-c", code, **where).stdout.strip() == str(site / "etlgym")
     assert "double-trigger" in python("-m", "etlgym", "compare", "--seeds", 1, **where).stdout
     printed = python(
-        "-m", "etlgym", "evaluate", "ppo", "--task", "Pendulum-v0", "--seeds", 1, **where
+        "-m", "etlgym", "evaluate", "ppo-general", "--task", "Pendulum-v0", "--seeds", 1, **where
     ).stdout
     assert "leaderboard entries" in printed
     assert sorted(site.rglob("*")) == installed  # so a read-only install works

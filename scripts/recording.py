@@ -13,17 +13,19 @@ from etlgym.bench.seeds import TUNING
 from etlgym.env.actions import read_action
 from etlgym.env.core import Info, TriggerEnv
 from etlgym.policies.loading import make_policy
+from etlgym.policies.naming import observation_options_of
 from etlgym.policies.replay import LETTERS, Recording, Replay
 from etlgym.tasks.taskfile import TaskLike
 
-SOURCES = (*FEEDBACK_RULES, "double-trigger", "ppo", "dqn")
+SOURCES = (*FEEDBACK_RULES, "double-trigger", "ppo", "dqn", "ppo-general")
 #: No recording is judged on the seed that it was made on, where it would not be blind.
 RECORDED_ON, SCREENED_ON, CHOSEN_ON = TUNING[12:16], TUNING[:2], TUNING[:12]
 #: How many sources are recorded on every seed, and how many recordings are played on every seed.
 BEST_SOURCES, FINALISTS = 4, 4
 
 
-def record(env: TriggerEnv, source: str, seed: int) -> Recording:
+def record(task: TaskLike, source: str, seed: int) -> Recording:
+    env = TriggerEnv(task, **observation_options_of(source))
     policy, letters = make_policy(source, env), []
 
     def noting(observation: Any, info: Info) -> tuple[bool, bool]:
@@ -55,7 +57,7 @@ def best_recording(task: TaskLike, sources: Sequence[str] = SOURCES) -> Recordin
     """Record each source once, and those whose playback is cheapest on more seeds."""
     env = TriggerEnv(task)
     first, *others = RECORDED_ON
-    once = _ranked(env, [record(env, source, first) for source in sources], SCREENED_ON)
-    more = [record(env, each.policy, seed) for each in once[:BEST_SOURCES] for seed in others]
+    once = _ranked(env, [record(task, source, first) for source in sources], SCREENED_ON)
+    more = [record(task, each.policy, seed) for each in once[:BEST_SOURCES] for seed in others]
     finalists = _ranked(env, [*once, *more], SCREENED_ON)[:FINALISTS]
     return _ranked(env, finalists, CHOSEN_ON)[0]

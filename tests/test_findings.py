@@ -75,7 +75,8 @@ def test_the_paper_suite_can_be_won_blind():
     replay = entries["replay"]
     assert all(replay.ratio_to(entries[name].episodes).value < 1 for name in TUNED["paper"])
     for name in ("ppo", "dqn", "ppo-general"):
-        assert replay.ratio_to(entries[name].episodes, ["Panda-v0"]).high < 1
+        for task in ("Panda-v0", "PandaSlow-v0", "Pendulum-v0"):
+            assert replay.ratio_to(entries[name].episodes, [task]).high < 1, (name, task)
 
 
 def made(*words):

@@ -23,7 +23,7 @@ def test_it_needs_nothing_but_the_tick_and_starts_again_at_its_end():
 
 @pytest.mark.parametrize("task", ["PandaSlow-v0", "PandaLossy-v0"])
 def test_on_its_own_seed_a_recording_gives_the_recorded_episode(task):
-    made = recording.record(etlgym.make(task, ticks=150), "ppo", seed=3)
+    made = recording.record(etlgym.get_task(task).replace(ticks=150), "ppo", seed=3)
     replayed = episode("replay", task, 3, {"actions": made.actions}, ticks=150)
     assert replayed == episode("ppo", task, 3, ticks=150)
 

@@ -60,6 +60,7 @@ ENTRIES = {
         },
         "double-trigger": "Each arm on the paper's method.",
         "ppo-fleet": "One PPO network on each arm, with no coordinator.",
+        "ppo-general": "The general PPO network on each arm. It never trained on a fleet.",
     },
 }
 #: These refuse a task on which they cannot keep a bound, and then stay off its suite's ranking.

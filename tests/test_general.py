@@ -29,3 +29,9 @@ def test_the_shield_keeps_each_bound_that_it_claims_at_the_stated_cost(suite, sh
     assert len(claimed) == 100 and not any(episode.crossings for episode in claimed)
     ratio = shielded.ratio_to(entries["ppo-general"].episodes)
     assert ratio.value == pytest.approx(shield_cost, abs=0.005)
+
+
+def test_it_leads_the_fleet_ranking():
+    entries = probes.entries_of("fleet")
+    network = entries.pop("ppo-general")
+    assert all(network.ratio_to(other.episodes).high < 1 for other in entries.values())

@@ -113,7 +113,8 @@ def verify(
         each, mean = verification.EPISODE_TOLERANCE, verification.MEAN_TOLERANCE
         print(
             f"Tolerance: {mean:.1%} on the mean cost, and {each:.0%} on each figure of an episode "
-            f"({verification.LOST_TOLERANCE:.0%} on all but its cost if the arm lost its path)."
+            f"({verification.LOST_TOLERANCE:.0%} on all but its cost if the arm lost its path, "
+            "and on all of a periodic control that strayed)."
         )
     raise typer.Exit(int(failed))
 

@@ -28,6 +28,9 @@ EPISODE_TOLERANCE, MEAN_TOLERANCE = 0.02, 0.002
 #: capped, but its other figures may be off by this share.
 LOST_TOLERANCE = 0.2
 _LOST_ERROR_COST = 0.75 * ERROR_CAP
+#: Past this tracking error, rounding decides how soon an arm finds its path again.
+_STRAYED_ERROR = 1.0
+_PERIODIC = "the periodic policy"
 #: The fields of an episode for which a stored None is a value, and not a sign of an older file.
 _ALWAYS_STORED = ("bound", "crossings", "fault")
 
@@ -55,16 +58,23 @@ def _figures(stored: Episode, found: Episode) -> tuple[dict[str, Any], dict[str,
     return old | {"fault": bool(stored.fault)}, new | {"fault": bool(found.fault)}
 
 
+def _is_stray_control(whose: str, found: Episode) -> bool:
+    """Such an episode's cost may be off by `LOST_TOLERANCE` too. It counts in no score."""
+    return whose == _PERIODIC and (found.peak_error or 0.0) > _STRAYED_ERROR
+
+
 def _differences(whose: str, stored: Episode, found: Episode) -> list[str]:
     if found.fault and not stored.fault:  # which explains every other difference
         return [f"{whose} faulted on {found.fault}"]
     old, new = _figures(stored, found)
     lost = found.failed or found.error_cost >= _LOST_ERROR_COST
-    others = LOST_TOLERANCE if lost else EPISODE_TOLERANCE
+    stray = _is_stray_control(whose, found)
+    for_cost = LOST_TOLERANCE if stray else EPISODE_TOLERANCE
+    others = LOST_TOLERANCE if lost or stray else EPISODE_TOLERANCE
     return [
         f"{whose}, {found.task}, seed {found.seed}: {name} is {value}, not {old[name]}"
         for name, value in new.items()
-        if not _close(old[name], value, EPISODE_TOLERANCE if name == "cost" else others)
+        if not _close(old[name], value, for_cost if name == "cost" else others)
     ]
 
 
@@ -175,7 +185,7 @@ def verify(
             for e in result.episodes
         ],
         "the reference": [(e, theirs[e.task, e.seed]) for e in result.reference_episodes],
-        "the periodic policy": [
+        _PERIODIC: [
             (e, matched_periodic(tasks[e.task], own[e.task, e.seed]))
             for e in result.periodic_episodes
         ],
@@ -198,7 +208,8 @@ def verify(
         problems += _differences(who, stored, again)
         old, new = _figures(stored, again)
         identical += _close(old, new, 1e-6)
-        totals[who] = [totals[who][0] + stored.cost, totals[who][1] + again.cost]
+        if not _is_stray_control(who, again):
+            totals[who] = [totals[who][0] + stored.cost, totals[who][1] + again.cost]
     for who, (stored_total, total) in totals.items():
         if not _close(stored_total, total, MEAN_TOLERANCE):
             problems.append(

@@ -162,6 +162,24 @@ def test_only_a_lost_arms_side_figures_have_a_wider_tolerance(folder, policy, fi
 
 
 @pytest.mark.parametrize(
+    ("task", "share", "holds"),
+    [
+        ("PandaRoamPayload-v0", 0.94, True),
+        ("PandaRoamPayload-v0", 0.7, False),
+        ("PandaRoam-v0", 0.94, False),
+    ],
+)
+def test_a_periodic_control_that_strayed_may_differ_in_its_cost(folder, task, share, holds):
+    """It strays with the payload, where another processor moves its cost by 6%."""
+    true = etlgym.evaluate("ppo-general", task, seeds=[1_000_000])
+    (control,) = true.periodic_episodes
+    assert (control.peak_error > 1) == (task == "PandaRoamPayload-v0")
+    moved = dataclasses.replace(control, cost=share * control.cost)
+    dataclasses.replace(true, periodic_episodes=[moved]).save("moved.json")
+    assert verify("moved.json").holds == holds
+
+
+@pytest.mark.parametrize(
     "change",
     [
         lambda d: d["episodes"].pop(),

@@ -4,6 +4,8 @@ import dataclasses
 import json
 import shutil
 
+import gymnasium as gym
+import interface
 import numpy as np
 import pytest
 from helpers import DATA
@@ -15,14 +17,63 @@ from etlgym.rl.recipe import read_recipe
 from etlgym.rl.training import read_curve
 
 STORED = DATA / "format-1"
-NAMES = """ActionMasks Calibration ClassK DiscreteActions InputError Learner LearnerSpec Prediction
-Result Shield ShieldWrapper TASKS Task Trace TriggerEnv VectorReward calibrate evaluate
-export_weights
-get_task make make_policy smallest_tolerance train tune"""
+RELEASED = json.loads((DATA / "interface-1b04c6e.json").read_text("utf-8"))
+_MAY_BE_ADDED = ("VAR_POSITIONAL", "VAR_KEYWORD", "KEY")
+_POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
-def test_the_public_names_exist():
-    assert all(getattr(etlgym, name) for name in NAMES.split())
+def breaks(released, present):
+    """How a list of [name, kind, default] fails the calls that the released list took."""
+    by_name = {name: [kind, default] for name, kind, default in present}
+    released_names = [name for name, _, _ in released]
+    found = [
+        f"{name} is gone or has changed"
+        for name, kind, default in released
+        if by_name.get(name, [None])[0] != kind or default not in ("required", by_name[name][1])
+    ]
+    found += [
+        f"{name} is new and required"
+        for name, kind, default in present
+        if name not in released_names and default == "required" and kind not in _MAY_BE_ADDED
+    ]
+    positions = [
+        [name for name, kind, _ in each if kind in _POSITIONAL] for each in (released, present)
+    ]
+    if positions[1][: len(positions[0])] != positions[0]:
+        found.append("the positional arguments have moved")
+    return found
+
+
+@pytest.mark.parametrize("part", ["exports", "commands"])
+def test_every_released_name_argument_and_flag_is_kept(part):
+    present = getattr(interface, part)()
+    assert RELEASED[part].keys() - present.keys() == set()
+    found = {name: breaks(released, present[name]) for name, released in RELEASED[part].items()}
+    assert {name: each for name, each in found.items() if each} == {}
+
+
+@pytest.mark.parametrize(
+    ("present", "is_kept"),
+    [
+        (lambda a, b=1, c=2: None, True),
+        (lambda a=0, b=1, *, c=2: None, True),
+        (lambda a, c=2, b=1: None, False),
+        (lambda a, b=2: None, False),
+        (lambda a, *, b=1: None, False),
+        (lambda a, b=1, *, c: None, False),
+        (lambda a: None, False),
+    ],
+)
+def test_the_comparison_of_arguments_tells_an_addition_from_a_break(present, is_kept):
+    released = interface.arguments(lambda a, b=1: None)
+    assert (breaks(released, interface.arguments(present)) == []) is is_kept
+
+
+def test_the_released_task_ids_and_suites_are_kept():
+    assert RELEASED["task_ids"].items() <= interface.task_ids().items()
+    assert {name: list(etlgym.SUITES[name]) for name in RELEASED["suites"]} == RELEASED["suites"]
+    assert list(etlgym.TASKS) == RELEASED["suites"]["paper"]
+    assert not any(gym.spec(name).vector_entry_point for name in RELEASED["task_ids"])
 
 
 def test_a_stored_result_of_every_task_still_holds():

@@ -1,6 +1,7 @@
 """Learn rules. docs/policies.md gives each one's source."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from etlgym.env.core import Info
 from etlgym.policies import send
@@ -22,6 +23,7 @@ class Chance(send.Chance):
     """Learn with a fixed probability. Its draws are independent of the send rule's."""
 
     probability: float = tunable(0.5, 0.003, 1.0)
+    stream: ClassVar[str] = "etlgym.policies.learn"
 
 
 @dataclass

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from random import Random
+from typing import ClassVar
 
 from etlgym.env.core import Info
 from etlgym.policies.rule import Rule, tunable
@@ -24,9 +25,11 @@ class Chance(Rule):
     """Send with a fixed probability."""
 
     probability: float = tunable(0.5, 0.05, 1.0)
+    #: Part of the seed, so a change to it would change the released episodes.
+    stream: ClassVar[str] = "etlgym.policies.send"
 
     def start(self, setup: Setup, info: Info) -> None:
-        self._random = Random(f"{type(self).__module__} {info['policy_seed']}")
+        self._random = Random(f"{self.stream} {info['policy_seed']}")
 
     def __call__(self, info: Info) -> bool:
         return self._random.random() < self.probability

@@ -36,12 +36,9 @@ from etlgym.tasks.portable import PackedTask
 
 @functools.cache
 def code_digest() -> str:
-    """Identifies the etlgym source that runs episodes, with its assets and its MuJoCo."""
+    """Identifies all of the etlgym source, with its assets and its MuJoCo."""
     package = Path(__file__).parents[1]
-    layers = ("base", "plants", "learning", "theory", "loop", "tasks", "env", "policies")
-    files = [file for layer in layers for file in sorted((package / layer).rglob("*.py"))]
-    episodes = ("episode", "jobs", "running", "seeding", "stand_in", "tallies")
-    files += [package / "bench" / f"{name}.py" for name in episodes]
+    files = sorted(package.rglob("*.py"))
     files += sorted(shipped("assets").rglob("*.*"))
     texts = [file.read_bytes().replace(b"\r\n", b"\n") for file in files]
     return digest(mujoco.__version__, *texts)

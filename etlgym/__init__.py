@@ -10,6 +10,7 @@ import gymnasium
 
 if TYPE_CHECKING:
     from etlgym.base.errors import InputError as InputError
+    from etlgym.base.seeds import arm_seed as arm_seed
     from etlgym.bench.evaluation import evaluate as evaluate
     from etlgym.bench.results import Result as Result
     from etlgym.bench.sweeping import Curve as Curve
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from etlgym.learning.protocol import Learner as Learner
     from etlgym.learning.protocol import LearnerSpec as LearnerSpec
     from etlgym.learning.protocol import Prediction as Prediction
-    from etlgym.loop.streams import arm_seed as arm_seed
     from etlgym.plants.equations import Equations as Equations
     from etlgym.plots.fronts import plot_result as plot_result
     from etlgym.plots.sharing import plot_sharing as plot_sharing
@@ -102,7 +102,7 @@ _HOMES = {
     "get_task": "tasks.taskfile",
     "Trace": "env.trace",
     "make_vec": "env.vector",
-    "arm_seed": "loop.streams",
+    "arm_seed": "base.seeds",
     "parallel_env": "env.multiagent",
     "ActionMasks": "env.wrappers",
     "DiscreteActions": "env.wrappers",

@@ -5,8 +5,8 @@ from docs_measured import IMAGES
 import etlgym
 from etlgym import Curve
 from etlgym.base.files import shipped
+from etlgym.base.seeds import HELD_OUT
 from etlgym.bench.comparison import compare
-from etlgym.bench.seeds import HELD_OUT
 from etlgym.bench.tables import Table
 from etlgym.plots import style
 from etlgym.ranking import leaderboard

@@ -11,8 +11,8 @@ from probes import best_rule, entries_of
 
 import etlgym
 from etlgym import Curve
+from etlgym.base.seeds import HELD_OUT, LEADERBOARD
 from etlgym.bench.results import Result
-from etlgym.bench.seeds import HELD_OUT, LEADERBOARD
 from etlgym.bench.tables import Table
 from etlgym.plots import style
 

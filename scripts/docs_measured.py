@@ -10,8 +10,8 @@ from stored_data import etlgym as command
 from threadpoolctl import threadpool_limits
 
 import etlgym
+from etlgym.base.seeds import HELD_OUT
 from etlgym.bench.comparison import compare
-from etlgym.bench.seeds import HELD_OUT
 from etlgym.bench.tables import Table
 from etlgym.plots import curves, style
 from etlgym.plots.paper import events_figure

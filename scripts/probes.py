@@ -12,9 +12,9 @@ from stored_policies import FEEDBACK_RULES
 
 import etlgym
 from etlgym.base.files import shipped
+from etlgym.base.seeds import LEADERBOARD
 from etlgym.bench.episode import Episode
 from etlgym.bench.results import Result
-from etlgym.bench.seeds import LEADERBOARD
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.sweeps import Sweep
 from etlgym.ranking import leaderboard

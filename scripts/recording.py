@@ -8,8 +8,8 @@ from typing import Any
 
 from stored_policies import FEEDBACK_RULES
 
+from etlgym.base.seeds import TUNING
 from etlgym.bench.episode import play
-from etlgym.bench.seeds import TUNING
 from etlgym.env.actions import read_action
 from etlgym.env.core import Info, TriggerEnv
 from etlgym.policies.loading import make_policy

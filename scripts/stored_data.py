@@ -27,11 +27,11 @@ from stored_policies import (
 )
 
 from etlgym.base.errors import InputError, check_name
-from etlgym.base.fingerprints import digest
+from etlgym.base.files import digest
+from etlgym.base.seeds import LEADERBOARD
 from etlgym.bench.evaluation import Evaluation, pack_tasks
 from etlgym.bench.jobs import PackedPolicy
 from etlgym.bench.runner import Runner
-from etlgym.bench.seeds import LEADERBOARD
 from etlgym.bench.tuning import BUDGET, SEEDS
 from etlgym.execution.workers import Workers
 from etlgym.policies.replay import recordings_folder

@@ -9,7 +9,7 @@ from helpers import ROOT
 from stored_policies import FEEDBACK_RULES, PROBED, TUNED
 
 import etlgym
-from etlgym.bench.seeds import LEADERBOARD
+from etlgym.base.seeds import LEADERBOARD
 
 
 @pytest.fixture(params=PROBED)

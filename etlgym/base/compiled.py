@@ -1,4 +1,4 @@
-"""numba's two decorators as etlgym uses them, with a cache that is safe to rely on.
+"""Compiled code: numba's decorators with a reliable cache, small linear algebra, and threads.
 
 There is no fast maths: without reordered sums, results do not depend on the processor's vector
 width. `NUMBA_DISABLE_JIT=1` runs the same code as plain Python, for debugging.
@@ -11,6 +11,7 @@ import os
 import pickle
 import shutil
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -18,7 +19,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
-from etlgym.base.cache import cache_folder
+from etlgym.base.files import cache_folder
+from etlgym.base.records import Indices, Matrix, Vector
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -92,3 +94,61 @@ def bind(function: Callable[..., T], **leading: Any) -> Callable[..., T]:
     """
     names = list(inspect.signature(function).parameters)[: len(leading)]
     return functools.partial(function, *(leading[name] for name in names))
+
+
+@inlined
+def copy(source: Vector, target: Vector, size: int) -> None:
+    for i in range(size):
+        target[i] = source[i]
+
+
+@inlined
+def dot(a: Vector, b: Vector, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += a[i] * b[i]
+    return total
+
+
+@inlined
+def row_dot(matrix: Matrix, row: int, vector: Vector, size: int) -> float:
+    """Entry `row` of the matrix times the vector."""
+    total = 0.0
+    for i in range(size):
+        total += matrix[row, i] * vector[i]
+    return total
+
+
+@inlined
+def invert(matrix: Matrix, size: int) -> None:
+    """Invert a positive definite matrix in place, by Gauss-Jordan elimination."""
+    for pivot in range(size):
+        scale = 1.0 / matrix[pivot, pivot]
+        matrix[pivot, pivot] = 1.0
+        for j in range(size):
+            matrix[pivot, j] *= scale
+        for i in range(size):
+            if i != pivot:
+                factor = matrix[i, pivot]
+                matrix[i, pivot] = 0.0
+                for j in range(size):
+                    matrix[i, j] -= factor * matrix[pivot, j]
+
+
+class Threads:
+    """`count` threads, the caller's included. They start when they are first needed."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._others = ThreadPoolExecutor(max(count - 1, 1), "etlgym")
+
+    def __reduce__(self) -> Any:
+        return type(self), (self.count,)
+
+    def share(self, operation: Callable[[Indices], None], arms: Indices) -> None:
+        size = -(-len(arms) // self.count)
+        parts = (arms[first : first + size] for first in range(size, len(arms), size))
+        under_way = [self._others.submit(operation, part) for part in parts]
+        operation(arms[:size])
+        for each in under_way:
+            each.result()

@@ -1,7 +1,8 @@
-"""Reading files as people save them, and writing files whole or not at all."""
+"""Reading files as people save them, writing them atomically, and the cache folder."""
 
 import codecs
 import dataclasses
+import hashlib
 import json
 import os
 import re
@@ -39,12 +40,6 @@ def shipped(*parts: str) -> Path:
     package = Path(__file__).parents[1]
     root = package if (package / "assets").is_dir() else package.parent
     return root.joinpath(*parts)
-
-
-def cache_folder() -> Path:
-    """$ETLGYM_CACHE_DIR, or etlgym/ in the user's cache folder."""
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("ETLGYM_CACHE_DIR") or Path(base, "etlgym"))
 
 
 def _declared_encoding(raw: bytes) -> str | None:
@@ -230,3 +225,22 @@ def well_formed(path: PathLike, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is a damaged {kind} file: it lacks {error}.") from None
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         raise InputError(f"{path} is a damaged {kind} file: {error}") from None
+
+
+def cache_folder() -> Path:
+    """$ETLGYM_CACHE_DIR, or etlgym/ in the user's cache folder."""
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("ETLGYM_CACHE_DIR") or Path(base, "etlgym"))
+
+
+def digest(*parts: Any) -> str:
+    """A hash of bytes and of JSON-like values."""
+    total = hashlib.sha256()
+    for part in parts:
+        raw = (
+            part
+            if isinstance(part, bytes)
+            else json.dumps(part, sort_keys=True, default=repr).encode()
+        )
+        total.update(hashlib.sha256(raw).digest())
+    return total.hexdigest()[:32]

@@ -5,12 +5,58 @@ a field of all arms, as in `plant["mass"]`. Vectors have room for `MAX_JOINTS`, 
 uses the first, so that the same machine code serves every robot.
 """
 
-from typing import Any, ClassVar
+import copy
+from collections import deque
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from etlgym.base.arrays import Records
-from etlgym.base.state import Stateful
+Array: TypeAlias = NDArray[np.float64]
+Vector: TypeAlias = Array
+Matrix: TypeAlias = Array
+Cube: TypeAlias = Array
+Flags: TypeAlias = NDArray[np.bool_]
+#: The numbers of some arms of a batch, in rising order.
+Indices: TypeAlias = NDArray[np.int64]
+#: A structured array with one record for each arm, and one such record. See `base.records`.
+Records: TypeAlias = NDArray[Any]
+Record: TypeAlias = Any
+
+
+class Stateful:
+    """Base of the loop's parts. `STATE` names the attributes that change from tick to tick.
+
+    Arrays are restored in place, because compiled kernels hold their addresses.
+    """
+
+    STATE: ClassVar[tuple[str, ...]] = ()
+
+    def get_state(self) -> dict[str, Any]:
+        state = {}
+        for name in self.STATE:
+            value = getattr(self, name)
+            if isinstance(value, np.ndarray | deque):
+                value = value.copy()
+            elif isinstance(value, Stateful):
+                value = value.get_state()
+            elif not isinstance(value, int | float | tuple):
+                value = copy.deepcopy(value)
+            state[name] = value
+        return state
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        for name in self.STATE:
+            current, saved = getattr(self, name), state[name]
+            if isinstance(current, np.ndarray):
+                current[...] = saved
+            elif isinstance(current, Stateful):
+                current.set_state(saved)
+            elif isinstance(saved, int | float | tuple):
+                setattr(self, name, saved)
+            else:
+                setattr(self, name, saved.copy() if type(saved) is deque else copy.deepcopy(saved))
+
 
 MAX_JOINTS = 32
 #: Field types: a number for each joint; positions, then velocities; and joints × joints.

@@ -16,9 +16,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
 from etlgym.base.errors import InputError
 from etlgym.base.files import MAX_TEXT_BYTES, PathLike, read_text
+from etlgym.base.records import Matrix, Vector
 
 #: Tuples, because the garbage collector would scan a million lists again and again.
 Row: TypeAlias = tuple[str, ...]

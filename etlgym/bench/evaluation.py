@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from etlgym.base.errors import InputError
-from etlgym.base.fingerprints import digest
+from etlgym.base.files import digest
+from etlgym.base.seeds import LEADERBOARD, TUNING, seed_list
 from etlgym.bench.episode import Episode
 from etlgym.bench.jobs import Job, PackedPolicy
 from etlgym.bench.limits import TIMEOUT, time_limit
 from etlgym.bench.results import Result
 from etlgym.bench.runner import Runner
 from etlgym.bench.running import check_job
-from etlgym.bench.seeds import LEADERBOARD, TUNING, seed_list
 from etlgym.execution.workers import Progress, Workers
 from etlgym.policies.builtin import read_tuned, reference_of
 from etlgym.policies.inputs import OBSERVATION_OPTIONS

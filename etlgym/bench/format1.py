@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Array
+from etlgym.base.records import Array
 from etlgym.bench.outcome import Outcome
 from etlgym.bench.statistics import Estimate
 

@@ -12,9 +12,8 @@ from typing import Any
 
 import mujoco
 
-from etlgym.base.files import shipped
-from etlgym.base.fingerprints import digest
-from etlgym.base.packing import pack, pack_with_own_modules
+from etlgym.base.files import digest, shipped
+from etlgym.base.user_code import pack, pack_with_own_modules
 from etlgym.bench.seeding import seeded_globals
 from etlgym.bench.stand_in import stand_in
 from etlgym.env.core import TriggerEnv

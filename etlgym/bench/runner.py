@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from contextlib import ExitStack
 
-from etlgym.base.fingerprints import digest
+from etlgym.base.files import digest
 from etlgym.bench.episode import Episode
 from etlgym.bench.jobs import Job
 from etlgym.bench.outcome import versions

@@ -3,7 +3,7 @@
 import pickle
 from weakref import WeakKeyDictionary
 
-from etlgym.base.packing import pack
+from etlgym.base.user_code import pack
 from etlgym.env.core import TriggerEnv
 from etlgym.policies.inputs import asked_options
 

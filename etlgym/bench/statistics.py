@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from etlgym.base.arrays import Array
+from etlgym.base.records import Array
 
 LEVEL = 0.95
 

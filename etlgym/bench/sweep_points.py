@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix
+from etlgym.base.records import Matrix
 from etlgym.bench import statistics
 from etlgym.bench.results import Result
 from etlgym.bench.statistics import Estimate

@@ -10,13 +10,13 @@ from statistics import fmean
 from typing import Any
 
 from etlgym.base.errors import InputError, check_name, check_number
-from etlgym.base.fingerprints import digest
+from etlgym.base.files import digest
+from etlgym.base.seeds import HELD_OUT, TUNING, refuse_leaderboard_seeds, seed_list
 from etlgym.bench import tuning
 from etlgym.bench.evaluation import Evaluation, pack_tasks
 from etlgym.bench.jobs import Job, PackedPolicy
 from etlgym.bench.limits import TIMEOUT, time_limit
 from etlgym.bench.runner import Runner
-from etlgym.bench.seeds import HELD_OUT, TUNING, refuse_leaderboard_seeds, seed_list
 from etlgym.bench.sweep_points import Point, is_option, parameter_name
 from etlgym.bench.sweeps import Sweep
 from etlgym.env.actions import plain

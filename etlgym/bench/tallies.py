@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Flags
+from etlgym.base.records import Flags
 from etlgym.env.actions import read_action, read_fleet_action
 from etlgym.env.core import Info, TriggerEnv
 from etlgym.env.score import ERROR_CAP

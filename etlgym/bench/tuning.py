@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Vector
 from etlgym.base.errors import InputError, check_number
-from etlgym.base.files import PathLike, read_dataclass, write_json
-from etlgym.base.fingerprints import digest
+from etlgym.base.files import PathLike, digest, read_dataclass, write_json
+from etlgym.base.records import Vector
+from etlgym.base.seeds import TUNING, refuse_leaderboard_seeds, seed_list
 from etlgym.bench.episode import Episode
 from etlgym.bench.evaluation import check_policy, pack_tasks
 from etlgym.bench.jobs import Job, PackedPolicy, code_digest
 from etlgym.bench.limits import TIMEOUT, time_limit
 from etlgym.bench.runner import Runner
-from etlgym.bench.seeds import TUNING, refuse_leaderboard_seeds, seed_list
 from etlgym.bench.statistics import pareto_front
 from etlgym.execution.workers import Progress, Workers
 from etlgym.policies.builtin import TUNED_FORMAT, find_builtin

@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from etlgym.base.errors import InputError
-from etlgym.bench.seeds import CALIBRATION
+from etlgym.base.seeds import CALIBRATION
 from etlgym.calibration.beta import fit_beta
 from etlgym.calibration.claim import fit_envelope, why_unclaimed
 from etlgym.calibration.constants import delay_coefficients, worst_case_constants

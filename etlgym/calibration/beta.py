@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from etlgym.base.seeds import TUNING
 from etlgym.bench.episode import Episode, play
-from etlgym.bench.seeds import TUNING
 from etlgym.env.core import TriggerEnv
 from etlgym.policies.builtin import REFERENCE
 from etlgym.policies.loading import make_policy

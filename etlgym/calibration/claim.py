@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
-from etlgym.bench.seeds import CALIBRATION
+from etlgym.base.seeds import CALIBRATION
 from etlgym.calibration.budgets import IDLE, UNRULY, find_budgets, sends_fit, widened
 from etlgym.calibration.rates import measure_rates
 from etlgym.env.core import TriggerEnv

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from etlgym.base.arrays import Array, Cube, Matrix
+from etlgym.base.records import Array, Cube, Matrix
 from etlgym.learning import bounds
 from etlgym.plants.model import PHYSICS_STEP, custom_numbers
 from etlgym.plants.plant import dynamics_at

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from etlgym.base.arrays import Vector
+from etlgym.base.records import Vector
 from etlgym.bench.episode import play
 from etlgym.env.core import TriggerEnv
 from etlgym.env.trace import Trace

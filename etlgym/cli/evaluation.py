@@ -72,9 +72,9 @@ def evaluate(
     timeout: Timeout = TIMEOUT,
 ) -> None:
     """Score a policy against the reference. Run the same command again to resume it."""
+    from etlgym.base.seeds import seed_list
     from etlgym.bench import evaluation
     from etlgym.bench.results import FORMATS
-    from etlgym.bench.seeds import seed_list
     from etlgym.execution.journal import keeping_journals
 
     check_name("format", style, FORMATS)

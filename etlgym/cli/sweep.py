@@ -124,9 +124,9 @@ def sweep(
     timeout: Timeout = TIMEOUT,
 ) -> None:
     """Run policies over a range of one option or parameter. Run it again to resume it."""
+    from etlgym.base.seeds import seed_list
     from etlgym.bench import sweeping
     from etlgym.bench.results import FORMATS
-    from etlgym.bench.seeds import seed_list
     from etlgym.execution.journal import keeping_journals
     from etlgym.plots.sweeps import AXES
 

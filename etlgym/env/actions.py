@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Flags
 from etlgym.base.errors import InputError
+from etlgym.base.records import Flags
 
 #: The (send, learn) pair of each `Discrete(4)` action.
 PAIRS = ((False, False), (True, False), (False, True), (True, True))

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from etlgym.base.arrays import Cube, Flags, Indices, Records
 from etlgym.base.compiled import bind, compiled
 from etlgym.base.errors import InputError
-from etlgym.base.state import Stateful
+from etlgym.base.records import Cube, Flags, Indices, Records, Stateful
+from etlgym.base.seeds import generator
 from etlgym.env.info import describe
 from etlgym.env.load import LoadObserver, describe_load, observe_load
 from etlgym.env.observation import (
@@ -29,7 +29,6 @@ from etlgym.env.simulator import build_loop, outset_of
 from etlgym.env.trends import TrendObserver, observe_trends
 from etlgym.env.views import View
 from etlgym.loop.commons import commons_of
-from etlgym.loop.streams import generator
 from etlgym.tasks.setup import Setup
 
 if TYPE_CHECKING:

@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from etlgym.base.errors import InputError, check_number
+from etlgym.base.seeds import draw_seed
 from etlgym.env.actions import PAIRS, read_action, read_fleet_action
 from etlgym.env.arms import Arms
 from etlgym.env.fleets import Fleets, batch_for, reports_for
@@ -18,7 +19,6 @@ from etlgym.env.score import Score
 from etlgym.env.simulator import check_memory
 from etlgym.env.spec import completed, warn_of_other_limit
 from etlgym.env.views import RENDER_MODES, View, check_reset_options, spaces, split_options
-from etlgym.loop.streams import draw_seed
 from etlgym.tasks.encoding import decode
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.suite import BUILT_IN_TASKS

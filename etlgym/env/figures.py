@@ -7,9 +7,9 @@ import os
 import mujoco
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
 from etlgym.base.errors import InputError
 from etlgym.base.files import PathLike
+from etlgym.base.records import Matrix, Vector
 from etlgym.plants.equations import Equations
 from etlgym.plants.kinematics import site_positions
 from etlgym.plants.model import Robot

@@ -5,17 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from etlgym.base.arrays import Flags, Indices, Records
 from etlgym.base.compiled import bind, compiled
-from etlgym.base.records import record_type
-from etlgym.base.state import Stateful
+from etlgym.base.records import Flags, Indices, Records, Stateful, record_type
+from etlgym.base.seeds import arm_seed
 from etlgym.env.arms import Arms
 from etlgym.env.info import VECTORS, Info
 from etlgym.env.reports import Reports
 from etlgym.env.scene import Scene
 from etlgym.env.score import OUTCOME
 from etlgym.env.views import View
-from etlgym.loop.streams import arm_seed
 from etlgym.tasks.setup import Setup
 
 if TYPE_CHECKING:

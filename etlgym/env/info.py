@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from etlgym.base.arrays import Matrix, Record
-from etlgym.base.compiled import inlined
-from etlgym.base.linalg import copy
-from etlgym.base.records import record_type
+from etlgym.base.compiled import copy, inlined
+from etlgym.base.records import Matrix, Record, record_type
 from etlgym.loop.node import compute_time
 
 Info = dict[str, Any]

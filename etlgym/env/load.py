@@ -3,9 +3,8 @@
 All of it is in the past, and is what a channel and a node could announce to every arm.
 """
 
-from etlgym.base.arrays import Record, Vector
 from etlgym.base.compiled import inlined
-from etlgym.base.records import Part, record_type
+from etlgym.base.records import Part, Record, Vector, record_type
 from etlgym.env.observation import scaled
 from etlgym.loop.commons import busy_share
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etlgym.base.arrays import Vector
+from etlgym.base.records import Vector
 from etlgym.tasks.setup import Setup
 from etlgym.theory.certificate import JobStart
 

@@ -2,9 +2,8 @@
 
 import math
 
-from etlgym.base.arrays import Record, Vector
 from etlgym.base.compiled import inlined
-from etlgym.base.records import PER_JOINT, Part, record_type
+from etlgym.base.records import PER_JOINT, Part, Record, Vector, record_type
 from etlgym.tasks.setup import Setup
 
 #: docs/environment.md defines each one.

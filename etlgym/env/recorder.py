@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Vector
+from etlgym.base.records import Vector
 from etlgym.loop.loop import Loop
 
 #: The part of the loop and the field that each column is copied from.

@@ -4,8 +4,7 @@ import struct
 
 import numpy as np
 
-from etlgym.base.arrays import Flags, Records
-from etlgym.base.state import Stateful
+from etlgym.base.records import Flags, Records, Stateful
 from etlgym.env.info import SCALARS, VECTORS, Info
 from etlgym.env.load import LOAD
 from etlgym.env.score import OUTCOME

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from etlgym.base.arrays import Vector
+from etlgym.base.records import Vector
 from etlgym.plants.reference import Reference
 
 #: Ticks of the path taken that a picture shows.

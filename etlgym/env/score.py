@@ -1,8 +1,7 @@
 """The one scoring function."""
 
-from etlgym.base.arrays import Record
 from etlgym.base.compiled import inlined
-from etlgym.base.records import Part, record_type
+from etlgym.base.records import Part, Record, record_type
 from etlgym.tasks.task import Task
 
 #: The error term of a tick's cost is capped here.

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 
-from etlgym.base.arrays import Vector
 from etlgym.base.errors import InputError
-from etlgym.base.packing import pack
+from etlgym.base.records import Vector
+from etlgym.base.seeds import BLOCK, generator
+from etlgym.base.user_code import pack
 from etlgym.learning.factor import factor_length, room_for
 from etlgym.learning.learners import Learners, PythonLearners
 from etlgym.learning.processes import GaussianProcesses
 from etlgym.learning.registry import LEARNERS
 from etlgym.loop.loop import Loop, Outset
-from etlgym.loop.streams import BLOCK, generator
 from etlgym.loop.world import VECTORS, World
 from etlgym.plants.plant import Plant, dynamics_at
 from etlgym.tasks.scenario import resolve

@@ -7,10 +7,8 @@ docs/environment.md defines each vector and each feature.
 
 import math
 
-from etlgym.base.arrays import Matrix, Record, Vector
-from etlgym.base.compiled import inlined
-from etlgym.base.linalg import dot
-from etlgym.base.records import MAX_JOINTS, PER_JOINT, Part, record_type
+from etlgym.base.compiled import dot, inlined
+from etlgym.base.records import MAX_JOINTS, PER_JOINT, Matrix, Part, Record, Vector, record_type
 from etlgym.env.observation import scaled
 from etlgym.tasks.setup import Setup
 

@@ -20,7 +20,7 @@ from typing import IO, Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from etlgym.base.packing import pack
+from etlgym.base.user_code import pack
 from etlgym.execution import child
 from etlgym.execution.lifetime import kill_with_children
 

@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Callable
 from typing import IO, Any
 
-from etlgym.base.imports import is_library
+from etlgym.base.user_code import is_library
 from etlgym.execution.lifetime import die_with_parent
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
+from etlgym.base.records import Matrix, Vector
 from etlgym.learning.protocol import Kernels
 
 

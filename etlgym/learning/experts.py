@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from etlgym.base.arrays import Vector
+from etlgym.base.records import Vector
 from etlgym.learning.gp import OnlineGP
 from etlgym.learning.protocol import LearnerSpec
 

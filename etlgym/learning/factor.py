@@ -22,8 +22,8 @@ from typing import Any
 import numpy as np
 from numpy import uint64
 
-from etlgym.base.arrays import Cube, Matrix, Vector
 from etlgym.base.compiled import inlined
+from etlgym.base.records import Cube, Matrix, Vector
 
 #: Room grows by this many rows, and is a multiple of it. A loop over samples may run to the end of
 #: the room, since whole vectors are quicker than a remainder.

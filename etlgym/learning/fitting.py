@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
-from etlgym.base.arrays import Matrix
+from etlgym.base.records import Matrix
 from etlgym.learning.protocol import Kernels
 
 LENGTH_SCALE_RANGE = (0.1, 100.0)

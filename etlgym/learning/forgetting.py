@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from etlgym.base.arrays import Cube, Vector
+from etlgym.base.records import Cube, Vector
 
 
 class Samples(Protocol):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from etlgym.base.arrays import Cube, Matrix, Vector
 from etlgym.base.errors import lookup
+from etlgym.base.records import Cube, Matrix, Vector
 from etlgym.learning.forgetting import FORGETTING
 from etlgym.learning.processes import GaussianProcesses
 from etlgym.learning.protocol import LearnerSpec, Prediction

@@ -6,9 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from etlgym.base.arrays import Indices, Vector
 from etlgym.base.errors import InputError
-from etlgym.base.records import PER_JOINT, STATE, Part, record_type
+from etlgym.base.records import PER_JOINT, STATE, Indices, Part, Vector, record_type
 from etlgym.learning.protocol import Learner, LearnerSpec
 
 

@@ -6,10 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Array, Cube, Indices, Matrix, Record, Records, Vector
-from etlgym.base.compiled import bind, compiled, compiled_for_threads, inlined
-from etlgym.base.records import MAX_JOINTS, PER_JOINT, STATE, Part, record_type
-from etlgym.base.threads import Threads
+from etlgym.base.compiled import Threads, bind, compiled, compiled_for_threads, inlined
+from etlgym.base.records import (
+    MAX_JOINTS,
+    PER_JOINT,
+    STATE,
+    Array,
+    Cube,
+    Indices,
+    Matrix,
+    Part,
+    Record,
+    Records,
+    Vector,
+    record_type,
+)
 from etlgym.learning.factor import (
     GROWTH,
     append,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from etlgym.base.arrays import Matrix, Vector
+from etlgym.base.records import Matrix, Vector
 
 
 class Prediction(NamedTuple):

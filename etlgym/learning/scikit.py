@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Vector
 from etlgym.base.errors import check_name
+from etlgym.base.records import Vector
 from etlgym.learning.protocol import LearnerSpec, Prediction
 
 

@@ -7,10 +7,17 @@ sending, and never sooner than the next tick. The command of tick 0 is in place 
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Record, Records, Vector
-from etlgym.base.compiled import inlined
-from etlgym.base.linalg import copy
-from etlgym.base.records import PER_JOINT, Part, Section, record_type
+from etlgym.base.compiled import copy, inlined
+from etlgym.base.records import (
+    PER_JOINT,
+    Matrix,
+    Part,
+    Record,
+    Records,
+    Section,
+    Vector,
+    record_type,
+)
 from etlgym.loop.commons import take_slot
 
 PACKET = record_type(

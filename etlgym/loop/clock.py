@@ -4,11 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Cube, Indices, Matrix, Record, Records
-from etlgym.base.compiled import inlined
-from etlgym.base.linalg import copy
-from etlgym.base.records import PER_JOINT, STATE, Part, Section, record_type
-from etlgym.loop.streams import BLOCK
+from etlgym.base.compiled import copy, inlined
+from etlgym.base.records import (
+    PER_JOINT,
+    STATE,
+    Cube,
+    Indices,
+    Matrix,
+    Part,
+    Record,
+    Records,
+    Section,
+    record_type,
+)
+from etlgym.base.seeds import BLOCK
 from etlgym.loop.world import (
     ACCELERATION,
     EVENTS,

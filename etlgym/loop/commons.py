@@ -3,9 +3,8 @@
 An arm on its own is a fleet of one. It is never refused, and its jobs never wait.
 """
 
-from etlgym.base.arrays import Indices, Record, Records
 from etlgym.base.compiled import inlined
-from etlgym.base.records import Section, record_type
+from etlgym.base.records import Indices, Record, Records, Section, record_type
 from etlgym.loop.delays import whole_ticks
 
 #: What arms draw lots for on each tick.

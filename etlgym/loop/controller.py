@@ -2,10 +2,8 @@
 
 import math
 
-from etlgym.base.arrays import Matrix, Record, Vector
-from etlgym.base.compiled import inlined
-from etlgym.base.linalg import copy, row_dot
-from etlgym.base.records import PER_JOINT, SQUARE, Section, record_type
+from etlgym.base.compiled import copy, inlined, row_dot
+from etlgym.base.records import PER_JOINT, SQUARE, Matrix, Record, Section, Vector, record_type
 from etlgym.theory.lyapunov import ErrorDynamics
 
 

@@ -7,10 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from etlgym.base.arrays import Array, Indices, Record
 from etlgym.base.compiled import inlined
 from etlgym.base.errors import check_number
-from etlgym.base.records import Part, Section, record_type
+from etlgym.base.records import Array, Indices, Part, Record, Section, record_type
 
 
 class DelayModel(Protocol):

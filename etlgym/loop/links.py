@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from etlgym.base.arrays import Flags, Indices
-from etlgym.loop.streams import BLOCK, generator
+from etlgym.base.records import Flags, Indices
+from etlgym.base.seeds import BLOCK, generator
 
 
 class LinkBlock(NamedTuple):

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Flags, Indices, Vector
 from etlgym.base.compiled import bind
-from etlgym.base.state import Stateful
+from etlgym.base.records import Flags, Indices, Stateful, Vector
 from etlgym.learning.learners import Learners
 from etlgym.learning.protocol import LearnerSpec
 from etlgym.loop import tick

@@ -6,10 +6,8 @@ In a fleet it first waits for the other arms' jobs that came before it.
 
 import math
 
-from etlgym.base.arrays import Record
-from etlgym.base.compiled import inlined
-from etlgym.base.linalg import copy
-from etlgym.base.records import PER_JOINT, Section, record_type
+from etlgym.base.compiled import copy, inlined
+from etlgym.base.records import PER_JOINT, Record, Section, record_type
 from etlgym.loop.commons import join_queue
 
 

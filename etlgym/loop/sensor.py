@@ -5,10 +5,8 @@ the last tick, less the known part M⁻¹τ, plus that same noise. The label of 
 direct, since there is no earlier velocity.
 """
 
-from etlgym.base.arrays import Record
-from etlgym.base.compiled import inlined
-from etlgym.base.linalg import row_dot
-from etlgym.base.records import PER_JOINT, STATE, Section, record_type
+from etlgym.base.compiled import inlined, row_dot
+from etlgym.base.records import PER_JOINT, STATE, Record, Section, record_type
 
 
 class Sensor(Section):

@@ -9,9 +9,8 @@ Only the arms in `arms` take part. They affect one another in two places, and on
 `decide` deals out the channel's slots, and `dispatch` puts new jobs in the node's queue.
 """
 
-from etlgym.base.arrays import Array, Cube, Flags, Indices, Records
 from etlgym.base.compiled import compiled
-from etlgym.base.records import Part, record_type
+from etlgym.base.records import Array, Cube, Flags, Indices, Part, Records, record_type
 from etlgym.loop.channel import Channel, ask_to_send, deliver, listen, transmit
 from etlgym.loop.clock import Clock, turn
 from etlgym.loop.commons import FOR_A_SLOT, FOR_THE_NODE, Commons, commons_of, free_slots, line_up

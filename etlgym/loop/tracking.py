@@ -2,9 +2,8 @@
 
 import math
 
-from etlgym.base.arrays import Record, Vector
 from etlgym.base.compiled import inlined
-from etlgym.base.records import STATE, Section, record_type
+from etlgym.base.records import STATE, Record, Section, Vector, record_type
 from etlgym.theory.lyapunov import ErrorDynamics
 
 

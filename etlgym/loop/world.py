@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etlgym.base.arrays import Array, Indices, Records, Vector
-from etlgym.base.records import record_type
+from etlgym.base.records import Array, Indices, Records, Vector, record_type
+from etlgym.base.seeds import BLOCK, generator
 from etlgym.loop.links import Link
-from etlgym.loop.streams import BLOCK, generator
 from etlgym.plants.reference import Reference
 
 #: The rows of one tick's vectors in a block.

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from etlgym.base.arrays import Indices, Record, Records, Vector
 from etlgym.base.errors import InputError
+from etlgym.base.records import Indices, Record, Records, Vector
 from etlgym.plants.equations import Equations
 from etlgym.plants.physics import RUNAWAY
 

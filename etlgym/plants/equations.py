@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Array, Matrix, Vector
 from etlgym.base.errors import InputError, check_number
-from etlgym.base.packing import pack
-from etlgym.base.records import MAX_JOINTS
+from etlgym.base.records import MAX_JOINTS, Array, Matrix, Vector
+from etlgym.base.user_code import pack
 
 
 def _call(name: str, function: Callable[..., Any], *arguments: Vector) -> Any:

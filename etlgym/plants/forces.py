@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import mujoco
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
+from etlgym.base.records import Matrix, Vector
 from etlgym.plants.structure import (
     Obstacle,
     equality_joints,

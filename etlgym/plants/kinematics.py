@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import mujoco
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
 from etlgym.base.errors import InputError
+from etlgym.base.records import Matrix, Vector
 from etlgym.plants.equations import Equations
 from etlgym.plants.model import Robot
 from etlgym.plants.reaching import BoundedReach, Reach

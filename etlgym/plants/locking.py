@@ -3,7 +3,7 @@
 import mujoco
 import numpy as np
 
-from etlgym.base.arrays import Vector
+from etlgym.base.records import Vector
 from etlgym.plants.structure import flex_joints, tendon_coefficients, tendon_joints
 
 _PER_JOINT = ("friction_height", "friction_slope", "friction_offset", "speed_limit")

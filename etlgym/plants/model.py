@@ -8,9 +8,9 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import PathLike
+from etlgym.base.records import Matrix, Vector
 from etlgym.plants.actuators import actuator_limits, warn_of_replaced_forces
 from etlgym.plants.equations import Equations
 from etlgym.plants.forces import dry_friction, fold_forces, warn_of_stiff_damping

@@ -7,10 +7,19 @@ import mujoco
 import numpy as np
 from mujoco.batch import Batch, SimulationError
 
-from etlgym.base.arrays import Cube, Indices, Matrix, Record, Records, Vector
-from etlgym.base.compiled import bind, compiled, inlined
-from etlgym.base.linalg import row_dot
-from etlgym.base.records import MAX_JOINTS, PER_JOINT, Part, record_type
+from etlgym.base.compiled import bind, compiled, inlined, row_dot
+from etlgym.base.records import (
+    MAX_JOINTS,
+    PER_JOINT,
+    Cube,
+    Indices,
+    Matrix,
+    Part,
+    Record,
+    Records,
+    Vector,
+    record_type,
+)
 from etlgym.plants.model import PHYSICS_STEP, Robot
 from etlgym.plants.physics import RUNAWAY, solve_dynamics
 

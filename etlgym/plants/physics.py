@@ -2,10 +2,8 @@
 
 from typing import Protocol
 
-from etlgym.base.arrays import Indices, Record, Records
-from etlgym.base.compiled import inlined
-from etlgym.base.linalg import invert, row_dot
-from etlgym.base.records import PER_JOINT, SQUARE, STATE, record_type
+from etlgym.base.compiled import inlined, invert, row_dot
+from etlgym.base.records import PER_JOINT, SQUARE, STATE, Indices, Record, Records, record_type
 
 #: A position or a speed past this means that the physics has gone unstable.
 RUNAWAY = 1e6

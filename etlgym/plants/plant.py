@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from etlgym.base.arrays import Array, Cube, Indices, Matrix, Vector
-from etlgym.base.records import Part
+from etlgym.base.records import Array, Cube, Indices, Matrix, Part, Vector
 from etlgym.plants.equation_physics import EquationPhysics
 from etlgym.plants.equations import Equations
 from etlgym.plants.model import Robot

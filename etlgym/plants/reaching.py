@@ -6,9 +6,8 @@ import mujoco
 import numpy as np
 from numpy.typing import NDArray
 
-from etlgym.base.arrays import Array, Matrix, Vector
-from etlgym.base.compiled import compiled
-from etlgym.base.linalg import dot, invert
+from etlgym.base.compiled import compiled, dot, invert
+from etlgym.base.records import Array, Matrix, Vector
 from etlgym.plants.model import Robot
 
 _TOLERANCE = 1e-7

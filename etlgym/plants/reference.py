@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etlgym.base.arrays import Cube, Matrix, Vector
 from etlgym.base.compiled import compiled
+from etlgym.base.records import Cube, Matrix, Vector
 
 #: Row k gives the coefficient of uᵏ from six neighbouring B-spline weights.
 _QUINTIC_BASIS = (

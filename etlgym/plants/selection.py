@@ -6,9 +6,8 @@ from collections.abc import Iterator, Sequence
 import mujoco
 import numpy as np
 
-from etlgym.base.arrays import Vector
 from etlgym.base.errors import InputError, check_name
-from etlgym.base.records import MAX_JOINTS
+from etlgym.base.records import MAX_JOINTS, Vector
 from etlgym.plants.actuators import actuator_obstacles
 from etlgym.plants.forces import force_obstacles
 from etlgym.plants.structure import Obstacle, joint_names, joints_moving, listed

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Flags, Vector
+from etlgym.base.records import Flags, Vector
 from etlgym.env.actions import read_action, read_fleet_action
 from etlgym.env.core import Info
 from etlgym.env.fleets import as_fleet_info, split_info

@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from etlgym.base.errors import InputError, check_name
-from etlgym.base.packing import pack, pack_with_own_modules
+from etlgym.base.user_code import pack, pack_with_own_modules
 from etlgym.env.core import check_one_arm, core_of
 from etlgym.policies.builtin import find_builtin, shipped_parameters
 from etlgym.policies.fleet import EachArm, OnOneArm

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from etlgym.base.errors import InputError, missing_extra
-from etlgym.base.files import shipped
-from etlgym.base.fingerprints import code_of, digest
-from etlgym.base.imports import load_attribute
+from etlgym.base.files import digest, shipped
+from etlgym.base.user_code import code_of, load_attribute
 from etlgym.policies.builtin import POLICIES, find_builtin
 from etlgym.policies.inputs import TrainedPolicy, options_for
 from etlgym.policies.network import NetworkPolicy

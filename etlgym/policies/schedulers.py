@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from etlgym.base.arrays import Flags, Vector
 from etlgym.base.errors import check_number
+from etlgym.base.records import Flags, Vector
 from etlgym.env.core import Info
 from etlgym.policies.rule import tunable
 from etlgym.tasks.task import Task

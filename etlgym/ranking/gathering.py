@@ -8,7 +8,7 @@ from pathlib import Path
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import replacing
-from etlgym.base.imports import local_sources
+from etlgym.base.user_code import local_sources
 from etlgym.bench.results import Result
 from etlgym.policies.naming import fingerprint_of, load_source
 from etlgym.policies.network import NetworkPolicy

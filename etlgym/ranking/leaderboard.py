@@ -12,12 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import PathLike, shipped
-from etlgym.base.fingerprints import digest
+from etlgym.base.files import PathLike, digest, shipped
+from etlgym.base.seeds import LEADERBOARD
 from etlgym.bench.limits import TIMEOUT, time_limit
 from etlgym.bench.outcome import FLEET_MEANS
 from etlgym.bench.results import Result
-from etlgym.bench.seeds import LEADERBOARD
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import printable
 from etlgym.policies.builtin import reference_of

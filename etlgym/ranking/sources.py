@@ -5,7 +5,7 @@ from typing import Any
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import PathLike, read_toml
-from etlgym.base.imports import local_sources, source_file
+from etlgym.base.user_code import local_sources, source_file
 from etlgym.bench.results import Result
 from etlgym.policies.naming import SHIELDED, kind_of, split_shield
 from etlgym.tasks.taskfile import anchor_paths, code_in

@@ -9,7 +9,7 @@ from typing import Any
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import cache_folder, shipped
-from etlgym.base.imports import is_installed
+from etlgym.base.user_code import is_installed
 from etlgym.ranking.verification import verify
 
 

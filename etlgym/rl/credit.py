@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Cube, Vector
+from etlgym.base.records import Cube, Vector
 
 
 class RunningMean:

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from etlgym.base.arrays import Vector
+from etlgym.base.records import Vector
 from etlgym.env.actions import read_numbered_actions
 from etlgym.env.info import Info
 from etlgym.rl.batches import make_sb3_vec

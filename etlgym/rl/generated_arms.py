@@ -6,7 +6,7 @@ import mujoco
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from etlgym.base.arrays import Vector
+from etlgym.base.records import Vector
 from etlgym.calibration import kernels_alone
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.task import Task

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from etlgym.base.arrays import Flags, Matrix, Vector
+from etlgym.base.records import Flags, Matrix, Vector
 from etlgym.env.vector import TriggerVectorEnv, make_vec
 from etlgym.policies.network import NetworkPolicy
 from etlgym.rl.environments import rows_by_size

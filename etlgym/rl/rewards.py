@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Indices, Matrix, Vector
+from etlgym.base.records import Indices, Matrix, Vector
 from etlgym.env.info import Info
 from etlgym.rl.credit import RunningMean
 from etlgym.rl.recipe import Recipe

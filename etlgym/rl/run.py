@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from etlgym.base.fingerprints import digest
+from etlgym.base.files import digest
 from etlgym.bench.jobs import PackedPolicy
 from etlgym.policies.network import NetworkPolicy
 from etlgym.rl.curves import Curve

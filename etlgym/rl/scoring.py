@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from etlgym.base.arrays import Vector
+from etlgym.base.records import Vector
+from etlgym.base.seeds import TUNING
 from etlgym.bench.episode import play
-from etlgym.bench.seeds import TUNING
 from etlgym.env.core import TriggerEnv
 from etlgym.env.score import Score
 from etlgym.env.vector import TriggerVectorEnv, make_vec

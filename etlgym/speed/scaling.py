@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Vector
+from etlgym.base.records import Vector
 from etlgym.bench.tables import Table
 from etlgym.env.core import TriggerEnv
 from etlgym.env.vector import make_vec

@@ -14,7 +14,7 @@ import numpy as np
 
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import check_format, read_text, well_formed, write_text
-from etlgym.base.imports import is_library, load_attribute
+from etlgym.base.user_code import is_library, load_attribute
 from etlgym.tasks.calibration import Calibration
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.task import Task

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix
 from etlgym.base.errors import InputError
+from etlgym.base.records import Matrix
 from etlgym.base.tables import read_csv, read_npy, time_unit, words
 from etlgym.tasks.sources import number_array
 

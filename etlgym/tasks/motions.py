@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
 from etlgym.base.errors import InputError
-from etlgym.base.imports import load_attribute
+from etlgym.base.records import Matrix, Vector
 from etlgym.base.tables import file_digest
+from etlgym.base.user_code import load_attribute
 from etlgym.plants.model import Robot
 from etlgym.plants.reference import Reference
 from etlgym.plants.structure import joint_names

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from etlgym.base.arrays import Vector
 from etlgym.base.errors import InputError
+from etlgym.base.records import Vector
 from etlgym.base.tables import MAX_ROWS, Table, file_digest, read_csv, read_lines, time_unit, words
 from etlgym.tasks.ping import ping_round_trips
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.fingerprints import code_of, digest
-from etlgym.base.packing import pack
+from etlgym.base.files import digest
+from etlgym.base.user_code import code_of, pack
 from etlgym.tasks.motions import portable_motion
 from etlgym.tasks.network_logs import one_way_delays
 from etlgym.tasks.robots import portable_robot

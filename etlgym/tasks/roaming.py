@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
 from etlgym.base.errors import InputError
-from etlgym.loop.streams import generator
+from etlgym.base.records import Matrix, Vector
+from etlgym.base.seeds import generator
 from etlgym.plants.model import Robot, custom_numbers, per_joint
 from etlgym.plants.plant import dynamics_at, mass_at
 from etlgym.plants.reference import Reference

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
-from etlgym.base.imports import load_attribute
-from etlgym.loop.streams import generator
+from etlgym.base.records import Matrix, Vector
+from etlgym.base.seeds import generator
+from etlgym.base.user_code import load_attribute
 from etlgym.plants.kinematics import PathSolver
 from etlgym.plants.reference import Reference
 from etlgym.tasks.motions import sample_motion

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
 from etlgym.base.errors import InputError
+from etlgym.base.records import Matrix, Vector
 from etlgym.learning.protocol import LearnerSpec
 from etlgym.loop.delays import DELAYS, DelayModel, UserDelay, whole_ticks
 from etlgym.tasks.calibration import calibration_for

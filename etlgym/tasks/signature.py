@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etlgym.base.arrays import Array, Vector
 from etlgym.base.errors import InputError
+from etlgym.base.records import Array, Vector
 from etlgym.plants.plant import dynamics_at, mass_at
 from etlgym.tasks.scenario import Scenario
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from etlgym.base.arrays import Matrix, Vector
+from etlgym.base.records import Matrix, Vector
 
 #: The cutoffs to choose from, in Hz.
 CUTOFFS = np.geomspace(0.5, 20.0, 20)

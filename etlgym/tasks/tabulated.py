@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
 from etlgym.base.errors import InputError
+from etlgym.base.records import Matrix, Vector
 
 #: A table is a log if it has this many different times, mostly at most this many seconds apart.
 _LOG_ROWS, _LOG_INTERVAL = 10, 0.25

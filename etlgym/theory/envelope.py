@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
 from etlgym.base.errors import InputError
+from etlgym.base.records import Matrix, Vector
 from etlgym.theory.lyapunov import ErrorDynamics
 
 #: The start allowance fades with this time constant, in seconds.

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix, Vector
 from etlgym.base.errors import InputError
+from etlgym.base.records import Matrix, Vector
 from etlgym.theory.certificate import Certificate, Exponential, JobStart
 from etlgym.theory.lyapunov import ErrorDynamics
 from etlgym.theory.mismatch import Mismatch

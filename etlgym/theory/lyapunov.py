@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from etlgym.base.arrays import Matrix
+from etlgym.base.records import Matrix
 
 
 @dataclass(frozen=True)

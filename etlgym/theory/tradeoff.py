@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etlgym.base.arrays import Vector
 from etlgym.base.errors import InputError, check_number
+from etlgym.base.records import Vector
 from etlgym.theory.certificate import Certificate
 from etlgym.theory.general import inverse
 from etlgym.theory.mismatch import Mismatch

@@ -7,7 +7,8 @@ from stored_policies import SMALLER_SEARCHES, TUNED
 
 import etlgym
 from etlgym import InputError
-from etlgym.bench import seeds, tuning
+from etlgym.base import seeds
+from etlgym.bench import tuning
 from etlgym.policies.builtin import find_builtin
 from etlgym.tasks.choosing import suite_folder
 

@@ -4,8 +4,8 @@ import math
 import pytest
 
 import etlgym
+from etlgym.base.seeds import HELD_OUT
 from etlgym.bench.comparison import compare
-from etlgym.bench.seeds import HELD_OUT
 from etlgym.calibration import budgets, claim
 from etlgym.tasks.calibration import ClaimCheck
 

@@ -9,7 +9,7 @@ from helpers import episode
 
 import etlgym
 from etlgym import InputError
-from etlgym.bench.seeds import TUNING
+from etlgym.base.seeds import TUNING
 from etlgym.policies.replay import Recording, shipped_recordings
 
 SHORT = etlgym.TASKS["Pendulum-v0"].replace(ticks=60)

@@ -4,8 +4,8 @@ from helpers import episode, random_actions
 
 import etlgym
 from etlgym import InputError
+from etlgym.base.seeds import HELD_OUT
 from etlgym.bench.episode import play
-from etlgym.bench.seeds import HELD_OUT
 
 
 def test_the_envelope_trigger_meets_its_targets_on_the_papers_task():

@@ -9,7 +9,7 @@ from stable_baselines3 import DQN
 
 import etlgym
 from etlgym import InputError
-from etlgym.bench import seeds
+from etlgym.base import seeds
 from etlgym.policies.network import NetworkPolicy
 from etlgym.rl.curves import read_curve
 from etlgym.rl.environments import Normalisation, TrainingEnv

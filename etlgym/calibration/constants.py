@@ -6,8 +6,8 @@ import numpy as np
 
 from etlgym.base.records import Array, Cube, Matrix
 from etlgym.learning import bounds
-from etlgym.plants.model import PHYSICS_STEP, custom_numbers
 from etlgym.plants.plant import dynamics_at
+from etlgym.plants.robot import PHYSICS_STEP, custom_numbers
 from etlgym.tasks.calibration import Constants
 from etlgym.tasks.setup import Setup
 

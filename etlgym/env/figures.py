@@ -12,9 +12,8 @@ from etlgym.base.files import PathLike
 from etlgym.base.records import Matrix, Vector
 from etlgym.plants.equations import Equations
 from etlgym.plants.kinematics import site_positions
-from etlgym.plants.model import Robot
-from etlgym.plants.reading import compile_spec, mesh_file, read_spec
-from etlgym.plants.selection import joint_indices, start_pose
+from etlgym.plants.loading import compile_spec, mesh_file, read_spec
+from etlgym.plants.robot import Robot, joint_indices, start_pose
 from etlgym.tasks.robots import model_source
 from etlgym.tasks.task import Task
 

@@ -14,7 +14,7 @@ import numpy as np
 from etlgym.base.errors import InputError
 from etlgym.env.figures import SKY, figure_of
 from etlgym.env.scene import Scene
-from etlgym.plants.reference import Reference
+from etlgym.plants.trajectory import Reference
 from etlgym.tasks.setup import Setup
 
 #: The size of each of the two views in a picture.

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from etlgym.base.records import Vector
-from etlgym.plants.reference import Reference
+from etlgym.plants.trajectory import Reference
 
 #: Ticks of the path taken that a picture shows.
 TRAIL = 600

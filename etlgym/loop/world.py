@@ -8,7 +8,7 @@ import numpy as np
 from etlgym.base.records import Array, Indices, Records, Vector, record_type
 from etlgym.base.seeds import BLOCK, generator
 from etlgym.loop.links import Link
-from etlgym.plants.reference import Reference
+from etlgym.plants.trajectory import Reference
 
 #: The rows of one tick's vectors in a block.
 POSITION, VELOCITY, ACCELERATION, POSITION_NOISE, VELOCITY_NOISE, LABEL_NOISE, PUSH = range(7)

@@ -11,7 +11,7 @@ import mujoco
 import numpy as np
 
 from etlgym.base.records import Matrix, Vector
-from etlgym.plants.structure import (
+from etlgym.plants.loading import (
     Obstacle,
     is_disabled,
     joints_between,

@@ -11,7 +11,7 @@ import mujoco
 import numpy as np
 
 from etlgym.base.records import Matrix, Vector
-from etlgym.plants.structure import (
+from etlgym.plants.loading import (
     Obstacle,
     equality_joints,
     is_disabled,

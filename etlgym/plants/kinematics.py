@@ -1,16 +1,176 @@
-"""From joint positions to the site's path, and back."""
+"""Forward and inverse kinematics of the site."""
 
+import functools
 from collections.abc import Iterator
 
 import mujoco
 import numpy as np
+from numpy.typing import NDArray
 
+from etlgym.base.compiled import compiled, dot, invert
 from etlgym.base.errors import InputError
-from etlgym.base.records import Matrix, Vector
+from etlgym.base.records import Array, Matrix, Vector
 from etlgym.plants.equations import Equations
-from etlgym.plants.model import Robot
-from etlgym.plants.reaching import BoundedReach, Reach
-from etlgym.plants.structure import joints_moving
+from etlgym.plants.loading import joints_moving
+from etlgym.plants.robot import Robot
+
+_TOLERANCE = 1e-7
+_LONGEST_STEP = 0.2
+_MAX_ITERATIONS = 500
+#: How far from the middle of its range to an end the pull may take a joint.
+_REST_MARGIN = 0.9
+
+
+@compiled
+def _kinematics_step(
+    position: Vector,
+    site_position: Vector,
+    site_axes: Vector,
+    jacobian: Matrix,
+    target: Vector,
+    target_axes: Vector,
+    rest: Vector,
+    gram: Matrix,
+    work: Matrix,
+    step: Vector,
+    pull: float,
+) -> float:
+    """Move q by J⁺·error plus the null-space part of pull·(rest − q). Return what is left."""
+    rows, n = len(gram), len(position)
+    error, weights = work[0], work[1]
+    worst = 0.0
+    for a in range(3):
+        error[a] = target[a] - site_position[a]
+        if rows == 6:  # half the sum of the cross products of matching axes
+            b, c = 3 * ((a + 1) % 3), 3 * ((a + 2) % 3)
+            forward = dot(site_axes[b : b + 3], target_axes[c : c + 3], 3)
+            error[3 + a] = 0.5 * (forward - dot(site_axes[c : c + 3], target_axes[b : b + 3], 3))
+    for j in range(n):
+        step[j] = pull * (rest[j] - position[j])
+    for a in range(rows):
+        worst = max(worst, abs(error[a]))
+        error[a] -= dot(jacobian[a], step, n)
+        for b in range(rows):
+            gram[a, b] = dot(jacobian[a], jacobian[b], n)
+        gram[a, a] += 1e-10  # a planar arm's Jacobian has rows of zeros
+    invert(gram, rows)
+    for a in range(rows):
+        weights[a] = dot(gram[a], error, rows)
+    longest = 0.0
+    for j in range(n):
+        for a in range(rows):
+            step[j] += jacobian[a, j] * weights[a]
+        longest = max(longest, abs(step[j]))
+    for j in range(n):
+        position[j] += step[j] * _LONGEST_STEP / max(longest, _LONGEST_STEP)
+    return max(worst, longest)
+
+
+class Reach:
+    """Newton's method on the joint positions. It ignores their ranges.
+
+    Args:
+        rest: the pose that the solution stays nearest to.
+        orientation: the quaternion (w, x, y, z) that the site keeps, or None to leave it free.
+
+    Attributes:
+        unknowns: what the method solves for, here the positions themselves.
+        rest: the unknowns at the rest pose.
+    """
+
+    TRIES = 20
+
+    def __init__(self, robot: Robot, rest: Vector, orientation: tuple[float, ...] | None) -> None:
+        self._robot, self._data = robot, mujoco.MjData(robot.model)
+        self.unknowns, self.rest = np.zeros(robot.joints), np.array(rest)
+        self.positions: Vector = self._data.qpos
+        self._target, self._target_axes = np.zeros(3), np.zeros(9)
+        rows = 3 if orientation is None else 6
+        if orientation is not None:
+            quaternion = np.array(orientation, dtype=float)
+            mujoco.mju_quat2Mat(self._target_axes, quaternion / np.linalg.norm(quaternion))
+        self._jacobian = np.zeros((6, robot.joints))
+        self._linear, self._angular = self._jacobian[:3], self._jacobian[3:]
+        self._step = functools.partial(
+            _kinematics_step,
+            position=self.unknowns,
+            site_position=self._data.site_xpos[robot.site],
+            site_axes=self._data.site_xmat[robot.site],
+            jacobian=self._jacobian,
+            target=self._target,
+            target_axes=self._target_axes,
+            rest=self.rest,
+            gram=np.zeros((rows, rows)),
+            work=np.zeros((2, rows)),
+            step=np.zeros(robot.joints),
+        )
+
+    def _set_positions(self) -> None:
+        self.positions[:] = self.unknowns
+
+    def _linearise(self) -> None:
+        """Find the site, and its Jacobian with respect to the unknowns."""
+        model, data = self._robot.model, self._data
+        mujoco.mj_kinematics(model, data)
+        mujoco.mj_comPos(model, data)
+        mujoco.mj_jacSite(model, data, self._linear, self._angular, self._robot.site)
+
+    def converges(self, guess: Vector, point: Vector) -> bool:
+        """Whether the site gets to `point`, starting from these unknowns."""
+        self.unknowns[:], self._target[:] = guess, point
+        self._set_positions()
+        for iteration in range(_MAX_ITERATIONS):
+            self._linearise()
+            # The full pull is fastest, but overshoots where the null space bends sharply.
+            left = self._step(pull=1.0 if iteration < 30 else 0.2)
+            self._set_positions()
+            if left < _TOLERANCE:
+                return True
+        return False
+
+    def within_ranges(self, positions: Array) -> NDArray[np.bool_]:
+        """Whether a pose, or each row of poses, is inside the joint ranges."""
+        low, high = self._robot.ranges.T
+        return ((low - 1e-9 <= positions) & (positions <= high + 1e-9)).all(axis=-1)
+
+    def converges_from_rest(self, point: Vector) -> bool:
+        """Start from the rest pose, then from poses near it, since it may be singular."""
+        site_axes = self._data.site_xmat[self._robot.site]
+        offsets = np.sin(np.outer(np.arange(self.TRIES), 1.0 + np.arange(self._robot.joints) ** 2))
+        return any(
+            self.converges(self.rest + offset, point)
+            and self.within_ranges(self.positions)
+            and site_axes @ self._target_axes >= 0.0  # a half turn also has no cross product
+            for offset in offsets
+        )
+
+
+class BoundedReach(Reach):
+    """Newton's method on z, where a joint with a range has q = middle + half · tanh(z / half).
+
+    No z leaves the range, and a joint slows down smoothly as it nears an end. Clipping q would
+    put a corner, and so an impulse, into the reference.
+    """
+
+    TRIES = 3
+
+    def __init__(self, robot: Robot, rest: Vector, orientation: tuple[float, ...] | None) -> None:
+        self._limited = np.isfinite(robot.ranges[:, 0])
+        low, high = np.where(self._limited, robot.ranges.T, [[-1.0], [1.0]])
+        self._middle, self._half = (low + high) / 2, (high - low) / 2
+        share = np.clip((rest - self._middle) / self._half, -_REST_MARGIN, _REST_MARGIN)
+        unknowns = np.where(self._limited, self._half * np.arctanh(share), rest)
+        super().__init__(robot, unknowns, orientation)
+
+    def _set_positions(self) -> None:
+        self._share = np.tanh(self.unknowns / self._half) * self._limited
+        bounded = self._middle + self._half * self._share
+        self.positions[:] = np.where(self._limited, bounded, self.unknowns)
+
+    def _linearise(self) -> None:
+        super()._linearise()
+        self._jacobian *= 1.0 - self._share**2
+
 
 _SCATTERED_POSES = 24
 #: The next of five evenly timed values, if they lie on a polynomial.

@@ -20,8 +20,8 @@ from etlgym.base.records import (
     Vector,
     record_type,
 )
-from etlgym.plants.model import PHYSICS_STEP, Robot
 from etlgym.plants.physics import RUNAWAY, solve_dynamics
+from etlgym.plants.robot import PHYSICS_STEP, Robot
 
 #: A tick ends with the part of a step that depends on the state alone. So M and f belong to the
 #: present state, and the next tick's first step reuses that work.

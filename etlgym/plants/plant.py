@@ -3,11 +3,10 @@
 import numpy as np
 
 from etlgym.base.records import Array, Cube, Indices, Matrix, Part, Vector
-from etlgym.plants.equation_physics import EquationPhysics
-from etlgym.plants.equations import Equations
-from etlgym.plants.model import Robot
+from etlgym.plants.equations import EquationPhysics, Equations
 from etlgym.plants.mujoco_physics import MujocoPhysics
 from etlgym.plants.physics import PLANT, Physics
+from etlgym.plants.robot import Robot
 
 #: How many states `dynamics_at` and `mass_at` give the physics at a time.
 _AT_A_TIME = 16

@@ -10,7 +10,7 @@ import numpy as np
 from etlgym.base.errors import InputError, check_number
 from etlgym.env.core import Info, core_of
 from etlgym.loop.delays import whole_ticks
-from etlgym.plants.model import PHYSICS_STEP
+from etlgym.plants.robot import PHYSICS_STEP
 from etlgym.tasks.setup import Setup
 from etlgym.theory.envelope import Envelope, EnvelopeRates, Modes
 

@@ -16,9 +16,9 @@ import numpy as np
 from etlgym.base.errors import InputError
 from etlgym.base.records import Matrix, Vector
 from etlgym.base.seeds import generator
-from etlgym.plants.model import Robot, custom_numbers, per_joint
 from etlgym.plants.plant import dynamics_at, mass_at
-from etlgym.plants.reference import Reference
+from etlgym.plants.robot import Robot, custom_numbers, per_joint
+from etlgym.plants.trajectory import Reference
 from etlgym.tasks.task import Task
 
 _SINES = 3

@@ -8,7 +8,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.files import shipped
 from etlgym.base.user_code import load_attribute
 from etlgym.plants.equations import Equations
-from etlgym.plants.model import Robot, load_robot, robot_from_equations
+from etlgym.plants.robot import Robot, load_robot, robot_from_equations
 from etlgym.tasks.task import Task
 
 MODELS = ("panda", "pendulum")

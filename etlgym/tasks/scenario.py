@@ -9,7 +9,7 @@ from etlgym.base.records import Matrix, Vector
 from etlgym.base.seeds import generator
 from etlgym.base.user_code import load_attribute
 from etlgym.plants.kinematics import PathSolver
-from etlgym.plants.reference import Reference
+from etlgym.plants.trajectory import Reference
 from etlgym.tasks.motions import sample_motion
 from etlgym.tasks.roaming import Roaming
 from etlgym.tasks.robots import robot_of

@@ -10,7 +10,7 @@ import numpy as np
 
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.tables import MAX_ROWS
-from etlgym.plants.paths import panda_path, pendulum_swing
+from etlgym.plants.trajectory import panda_path, pendulum_swing
 
 #: What a task accepts. It keeps a path as text, and a number, list or array as tuples.
 Motion: TypeAlias = (

@@ -14,7 +14,7 @@ from etlgym.learning.forgetting import FORGETTING
 from etlgym.learning.registry import LEARNERS
 from etlgym.loop.delays import DELAYS
 from etlgym.plants.equations import Equations
-from etlgym.plants.model import Robot
+from etlgym.plants.robot import Robot
 from etlgym.tasks.network_logs import Network, plain_network
 from etlgym.tasks.sources import Motion, plain_motion
 from etlgym.theory.certificate import Certificate

@@ -15,8 +15,8 @@ from scipy.integrate import solve_ivp
 
 import etlgym
 from etlgym import Equations, InputError, Task
-from etlgym.plants.model import robot_from_equations
 from etlgym.plants.plant import Plant
+from etlgym.plants.robot import robot_from_equations
 from etlgym.tasks.portable import PackedTask
 from etlgym.tasks.robots import robot_of
 

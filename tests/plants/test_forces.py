@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from etlgym import InputError
 from etlgym.plants.kinematics import site_positions
-from etlgym.plants.model import load_robot
 from etlgym.plants.plant import dynamics_at, mass_at
+from etlgym.plants.robot import load_robot
 
 pytestmark = pytest.mark.filterwarnings("ignore:Actuator.*delay")
 

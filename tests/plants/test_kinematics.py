@@ -10,7 +10,7 @@ from plants.models import PANDA, SCENE
 
 from etlgym import InputError
 from etlgym.plants.kinematics import PathSolver, site_positions
-from etlgym.plants.model import load_robot
+from etlgym.plants.robot import load_robot
 
 ANGLES = np.linspace(0, 2 * np.pi, 200, endpoint=False)
 DOWN = (0.0, 1.0, 0.0, 0.0)

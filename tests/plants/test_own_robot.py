@@ -5,8 +5,8 @@ from helpers import ARM, ENCODINGS
 
 from etlgym import InputError, Task
 from etlgym.plants.kinematics import site_positions
-from etlgym.plants.model import load_robot
 from etlgym.plants.plant import dynamics_at, mass_at
+from etlgym.plants.robot import load_robot
 from etlgym.tasks.scenario import Scenario
 
 

@@ -9,9 +9,8 @@ from scipy.interpolate import make_interp_spline
 
 from etlgym import TASKS
 from etlgym.plants.kinematics import site_positions
-from etlgym.plants.paths import panda_path
 from etlgym.plants.plant import Plant, dynamics_at, mass_at
-from etlgym.plants.reference import Reference
+from etlgym.plants.trajectory import Reference, panda_path
 from etlgym.tasks.scenario import Scenario
 
 CHECKS = json.loads((DATA / "panda_check_values.json").read_text())

@@ -7,10 +7,10 @@ from helpers import ENCODINGS
 from plants.models import URDF
 
 from etlgym import InputError
-from etlgym.plants import reading
+from etlgym.plants import loading
 from etlgym.plants.kinematics import site_positions
-from etlgym.plants.model import load_robot
 from etlgym.plants.plant import dynamics_at, mass_at
+from etlgym.plants.robot import load_robot
 
 CORNERS = "v 0 0 0\nv .3 0 0\nv 0 .1 0\nv 0 0 .1\nf 1 3 2\nf 1 2 4\nf 1 4 3\nf 2 3 4\n"
 
@@ -61,7 +61,7 @@ def test_a_packages_meshes_are_found(folder):
 def test_meshes_past_the_limit_are_refused(folder):
     file = with_mesh(folder)
     with open(folder / "arm_description" / "meshes" / "tool.obj", "wb") as mesh:
-        mesh.truncate(reading.MAX_MESH_BYTES + 1)
+        mesh.truncate(loading.MAX_MESH_BYTES + 1)
     with pytest.raises(InputError, match="limit of 512 MiB"):
         load_robot(file)
 
@@ -69,7 +69,7 @@ def test_meshes_past_the_limit_are_refused(folder):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (lambda: " " * reading.MAX_TEXT_BYTES, "limit of 16 MiB"),
+        (lambda: " " * loading.MAX_TEXT_BYTES, "limit of 16 MiB"),
         (lambda: "<body/>" * 2001, "limit of 2000 bodies"),
         (lambda: "<site/>" * 50_001, "limit of 50000 elements"),
         (lambda: '<replicate count="999">' * 3 + "<site/>" + "</replicate>" * 3, "50000 elements"),

@@ -11,8 +11,8 @@ from plants.models import GYMNASIUM, SCENE
 import etlgym
 from etlgym import InputError, Task
 from etlgym.plants.kinematics import site_positions
-from etlgym.plants.model import load_robot
 from etlgym.plants.plant import dynamics_at
+from etlgym.plants.robot import load_robot
 from etlgym.tasks.robots import portable_robot, robot_of
 
 ARM_JOINTS = ["shoulder", "elbow"]

@@ -1,9 +1,10 @@
-"""A joint reference as a quintic spline, so that q̇_r and q̈_r are exact derivatives of q_r."""
+"""Reference trajectories: quintic splines with exact derivatives, and the built-in ones."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from math import cos, sin
 
 import numpy as np
 
@@ -90,3 +91,13 @@ class Reference:
         samples = np.empty((len(places), 3, self.pieces.shape[2]))
         _sample(self.pieces, places, spacing=self.spacing, periodic=self.periodic, out=samples)
         return samples
+
+
+def panda_path(time: float) -> tuple[float, float, float]:
+    """The paper's flange path, in metres: a circle with a fast ripple. Its period is π."""
+    return 0.35 + 0.1 * sin(2 * time), 0.1 * cos(2 * time), 0.6 + 0.01 * sin(20 * time)
+
+
+def pendulum_swing(time: float) -> tuple[float]:
+    """A wide swing with a ripple, in radians from hanging straight down. Its period is 2π."""
+    return (1.2 + 1.3 * sin(time) + 0.06 * sin(13 * time),)

@@ -26,9 +26,9 @@ if TYPE_CHECKING:
     from etlgym.env.wrappers import ActionMasks as ActionMasks
     from etlgym.env.wrappers import DiscreteActions as DiscreteActions
     from etlgym.env.wrappers import VectorReward as VectorReward
-    from etlgym.learning.protocol import Learner as Learner
-    from etlgym.learning.protocol import LearnerSpec as LearnerSpec
-    from etlgym.learning.protocol import Prediction as Prediction
+    from etlgym.learning.learner import Learner as Learner
+    from etlgym.learning.learner import LearnerSpec as LearnerSpec
+    from etlgym.learning.learner import Prediction as Prediction
     from etlgym.plants.equations import Equations as Equations
     from etlgym.plots.fronts import plot_result as plot_result
     from etlgym.plots.sharing import plot_sharing as plot_sharing
@@ -107,9 +107,9 @@ _HOMES = {
     "ActionMasks": "env.wrappers",
     "DiscreteActions": "env.wrappers",
     "VectorReward": "env.wrappers",
-    "Learner": "learning.protocol",
-    "LearnerSpec": "learning.protocol",
-    "Prediction": "learning.protocol",
+    "Learner": "learning.learner",
+    "LearnerSpec": "learning.learner",
+    "Prediction": "learning.learner",
     "smallest_tolerance": "policies.guard",
     "make_policy": "policies.loading",
     "Shield": "policies.shield",

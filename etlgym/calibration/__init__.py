@@ -12,7 +12,7 @@ from etlgym.base.seeds import CALIBRATION
 from etlgym.calibration.beta import fit_beta
 from etlgym.calibration.claim import fit_envelope, why_unclaimed
 from etlgym.calibration.constants import delay_coefficients, worst_case_constants
-from etlgym.learning.fitting import fit_kernels
+from etlgym.learning.kernels import fit_kernels
 from etlgym.plants.plant import dynamics_at, mass_at
 from etlgym.tasks.calibration import Calibration, Constants
 from etlgym.tasks.scenario import Scenario

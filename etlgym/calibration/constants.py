@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from etlgym.base.records import Array, Cube, Matrix
-from etlgym.learning import bounds
+from etlgym.learning.kernels import holder_constant, information_bound, rkhs_norms, worst_case_beta
 from etlgym.plants.plant import dynamics_at
 from etlgym.plants.robot import PHYSICS_STEP, custom_numbers
 from etlgym.tasks.calibration import Constants
@@ -58,14 +58,14 @@ def worst_case_constants(setup: Setup, random: np.random.Generator) -> Constants
     low, high = _domain(setup, samples)
     states = random.uniform(low, high, (_DOMAIN_SAMPLES, len(low)))
     labels = dynamics_at(setup.scenario.robot, states)
-    norms = bounds.rkhs_norms(kernels, task.model_noise, states, labels)
-    information = bounds.information_bound(kernels, task.model_noise, task.capacity)
-    beta = bounds.worst_case_beta(norms, information, RISK)
+    norms = rkhs_norms(kernels, task.model_noise, states, labels)
+    information = information_bound(kernels, task.model_noise, task.capacity)
+    beta = worst_case_beta(norms, information, RISK)
 
     feedback = math.hypot(task.position_gain, task.velocity_gain)  # L_π,x
     moving = jerk + task.position_gain * samples[1:, 1] + task.velocity_gain * samples[1:, 2]
     largest_input = _peak(samples[:, 2]) + feedback * _peak(high - low)  # π̄
     largest_bound = _peak(beta * kernels.signal_std)  # η̄
     speed = _peak(high[setup.joints :]) + largest_input + 3 * largest_bound  # F
-    drift = bounds.holder_constant(kernels, norms) * math.sqrt(speed)
+    drift = holder_constant(kernels, norms) * math.sqrt(speed)
     return Constants(tuple(beta.tolist()), drift, _peak(moving) + feedback * speed)

@@ -6,10 +6,10 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import Vector
 from etlgym.base.seeds import BLOCK, generator
 from etlgym.base.user_code import pack
+from etlgym.learning.builtin import LEARNERS
 from etlgym.learning.factor import factor_length, room_for
-from etlgym.learning.learners import Learners, PythonLearners
-from etlgym.learning.processes import GaussianProcesses
-from etlgym.learning.registry import LEARNERS
+from etlgym.learning.gp import GaussianProcesses
+from etlgym.learning.learner import Learners, PythonLearners
 from etlgym.loop.loop import Loop, Outset
 from etlgym.loop.world import VECTORS, World
 from etlgym.plants.plant import Plant, dynamics_at

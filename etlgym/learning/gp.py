@@ -1,12 +1,301 @@
-"""One arm's Gaussian process as a `Learner`, with a choice of what to forget."""
+"""Exact online Gaussian processes, one for each joint, and the rules for forgetting a sample."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
+from etlgym.base.compiled import Threads, bind, compiled, compiled_for_threads, inlined
 from etlgym.base.errors import lookup
-from etlgym.base.records import Cube, Matrix, Vector
-from etlgym.learning.forgetting import FORGETTING
-from etlgym.learning.processes import GaussianProcesses
-from etlgym.learning.protocol import LearnerSpec, Prediction
+from etlgym.base.records import (
+    MAX_JOINTS,
+    PER_JOINT,
+    STATE,
+    Array,
+    Cube,
+    Indices,
+    Matrix,
+    Part,
+    Record,
+    Records,
+    Vector,
+    record_type,
+)
+from etlgym.learning.factor import (
+    GROWTH,
+    append,
+    column_start,
+    covariances,
+    factor_length,
+    grow,
+    moments,
+    remove,
+    room_for,
+    solve,
+)
+from etlgym.learning.learner import Learners, LearnerSpec, Prediction
+
+#: Samples of all arms together. With fewer, waking another thread costs more than it saves.
+_WORTH_SHARING = 2400
+
+
+class _Kernels(Part):
+    RECORD = record_type(
+        prior=PER_JOINT,  # σ_f²
+        precision=(float, (MAX_JOINTS, 2 * MAX_JOINTS)),  # 1/ℓ²
+        noise_variance=float,  # σ_w²
+        beta=PER_JOINT,
+        solved_for=STATE,  # the latest query
+        variance=PER_JOINT,  # σ² there
+        capacity=int,
+        room=int,  # the rows of the factor's columns
+    )
+
+
+@inlined
+def _solve_query(
+    learner: Record, kernel: Record, points: Matrix, factor: Vector, solved: Matrix
+) -> None:
+    moved = False
+    for axis in range(len(points)):
+        moved |= learner.state[axis] != kernel.solved_for[axis]
+        kernel.solved_for[axis] = learner.state[axis]
+    if moved:
+        covariances(
+            points,
+            query=learner.state,
+            precision=kernel.precision,
+            prior=kernel.prior,
+            room=kernel.room,
+            out=solved,
+        )
+        solve(factor, solved, size=learner.samples, room=kernel.room)
+
+
+@inlined
+def _answer(learner: Record, kernel: Record, whitened: Matrix, solved: Matrix) -> None:
+    total = weighted = 0.0
+    for joint in range(len(solved)):
+        mean, variance = moments(
+            whitened[joint], solved[joint], kernel.prior[joint], learner.samples
+        )
+        learner.prediction[joint], kernel.variance[joint] = mean, variance
+        total += variance
+        weighted += kernel.beta[joint] ** 2 * variance
+    learner.prediction_std, learner.prediction_bound = math.sqrt(total), math.sqrt(weighted)
+
+
+@compiled_for_threads
+def _predict(
+    learners: Records,
+    kernels: Records,
+    points: Cube,
+    factor: Matrix,
+    whitened: Cube,
+    solved: Cube,
+    arms: Indices,
+) -> None:
+    for arm in arms:
+        _solve_query(learners[arm], kernels[arm], points[arm], factor[arm], solved[arm])
+        _answer(learners[arm], kernels[arm], whitened[arm], solved[arm])
+
+
+@inlined
+def _forget_sample(
+    learner: Record,
+    kernel: Record,
+    points: Matrix,
+    factor: Vector,
+    whitened: Matrix,
+    solved: Matrix,
+    gone: int,
+) -> None:
+    for axis in range(len(points)):
+        for i in range(gone + 1, learner.samples):
+            points[axis, i - 1] = points[axis, i]
+    remove(factor, whitened, solved, gone, size=learner.samples, room=kernel.room)
+    learner.samples -= 1
+
+
+@compiled
+def _forget(
+    learners: Records,
+    kernels: Records,
+    points: Cube,
+    factor: Matrix,
+    whitened: Cube,
+    solved: Cube,
+    arm: int,
+    gone: int,
+) -> None:
+    _forget_sample(
+        learners[arm], kernels[arm], points[arm], factor[arm], whitened[arm], solved[arm], gone
+    )
+
+
+@compiled_for_threads
+def _append(
+    learners: Records,
+    kernels: Records,
+    points: Cube,
+    factor: Matrix,
+    whitened: Cube,
+    solved: Cube,
+    arms: Indices,
+) -> None:
+    """Add each arm's latest query. Forgetting comes first, so σ ≤ σ_w there afterwards."""
+    joints = solved.shape[1]
+    for arm in arms:
+        learner, kernel = learners[arm], kernels[arm]
+        if learner.samples == kernel.capacity:
+            _forget_sample(
+                learner, kernel, points[arm], factor[arm], whitened[arm], solved[arm], gone=0
+            )
+        if learner.samples == kernel.room:
+            grow(factor[arm], joints, kernel.room)
+            kernel.room += GROWTH
+        for axis in range(2 * joints):
+            points[arm, axis, learner.samples] = learner.state[axis]
+        append(
+            factor[arm],
+            whitened[arm],
+            solved[arm],
+            prior=kernel.prior,
+            noise_variance=kernel.noise_variance,
+            label=learner.label,
+            size=learner.samples,
+            room=kernel.room,
+        )
+        learner.samples += 1
+        _answer(learner, kernel, whitened[arm], solved[arm])
+
+
+class GaussianProcesses(Learners):
+    """Predicts, adds and forgets in O(N²), with no refactorising. A full model forgets its oldest.
+
+    `learning.factor` describes the arrays.
+    """
+
+    STATE = ("records", "kernels", "_points", "_whitened", "_solved")
+
+    def __init__(self, arms: int, joints: int, capacity: int, threads: int = 1) -> None:
+        super().__init__(arms, joints)
+        self.capacity, self.kernels = capacity, _Kernels(arms, joints)
+        self._threads, room = Threads(threads), room_for(capacity)
+        self._points = np.zeros((arms, 2 * joints, room))
+        self._factor = np.zeros((arms, factor_length(joints, room)))
+        self._whitened = np.zeros((arms, joints, room))
+        self._solved = np.zeros((arms, joints, room))
+        self._predict, self._forget, self._append = (
+            bind(
+                operation,
+                learners=self.records,
+                kernels=self.kernels.records,
+                points=self._points,
+                factor=self._factor,
+                whitened=self._whitened,
+                solved=self._solved,
+            )
+            for operation in (_predict, _forget, _append)
+        )
+
+    def start(self, arm: int, spec: LearnerSpec) -> None:
+        self.clear(arm)
+        self.kernels.clear(
+            arm,
+            prior=spec.kernels.signal_std**2.0,
+            precision=spec.kernels.length_scales**-2.0,
+            noise_variance=spec.noise**2,
+            beta=spec.beta,
+            capacity=self.capacity,
+        )
+
+    def give(self, arm: int, state: Vector, label: Vector) -> None:
+        self["state"][arm], self["label"][arm] = state, label
+        self._predict(np.array([arm]))
+        self._append(np.array([arm]))
+
+    def _run(self, operation: Callable[[Indices], None], arms: Indices) -> None:
+        if self._threads.count > 1 and sum(self["samples"][arms].tolist()) > _WORTH_SHARING:
+            self._threads.share(operation, arms)
+        else:
+            operation(arms)
+
+    def predict(self, arms: Indices) -> None:
+        self._run(self._predict, arms)
+
+    def learn(self, arms: Indices) -> None:
+        self._run(self._append, arms)
+
+    def forget(self, arm: int, sample: int) -> None:
+        """Forget one of an arm's samples; 0 is the oldest."""
+        self._forget(arm, gone=sample)
+
+    def states(self, arm: int) -> Matrix:
+        """(N, 2·joints) states of an arm's samples, oldest first."""
+        return self._points[arm, :, : self["samples"][arm]].T.copy()
+
+    def cholesky_factors(self, arm: int) -> Cube:
+        """(joints, N, N) lower factors of K + σ_w² I."""
+        size, room = self["samples"][arm], self.kernels["room"][arm]
+        rows, columns = np.tril_indices(size)
+        lower = np.zeros((self.joints, size, size))
+        for joint in range(self.joints):
+            places = column_start(columns, joint, self.joints, room) + rows
+            lower[joint, rows, columns] = self._factor[arm, places]
+        return lower
+
+    def _used_factor(self) -> Array:
+        return self._factor[:, : factor_length(self.joints, self.kernels["room"].max())]
+
+    def get_state(self) -> dict[str, Any]:
+        return {**super().get_state(), "factor": self._used_factor().copy()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self._used_factor()[:] = state["factor"]
+
+
+class Samples(Protocol):
+    """What a rule may ask a Gaussian process about its samples."""
+
+    @property
+    def size(self) -> int: ...
+
+    def distances(self, state: Vector) -> Vector: ...
+
+    def cholesky_factors(self) -> Cube: ...
+
+
+def oldest(model: Samples, query: Vector) -> int:
+    return 0
+
+
+def farthest(model: Samples, query: Vector) -> int:
+    """The sample farthest from the new one, measured in the kernels' length scales."""
+    return int(np.argmax(model.distances(query)))
+
+
+def least_informative(model: Samples, query: Vector) -> int:
+    """The sample whose loss lowers the mutual information least, summed over joints.
+
+    Removing sample i multiplies det(K + σ_w² I) by [(K + σ_w² I)⁻¹]ᵢᵢ. This takes O(N³).
+    """
+    from scipy.linalg.lapack import dtrtri
+
+    log_precision = np.zeros(model.size)
+    for lower in model.cholesky_factors():
+        log_precision += np.log((dtrtri(lower, lower=1)[0] ** 2).sum(axis=0))
+    return int(np.argmax(log_precision))
+
+
+FORGETTING: dict[str, Callable[[Samples, Vector], int]] = {
+    "oldest": oldest,
+    "farthest": farthest,
+    "least-informative": least_informative,
+}
+
 
 _THE_ARM = np.arange(1)
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from etlgym.base.compiled import bind
 from etlgym.base.records import Flags, Indices, Stateful, Vector
-from etlgym.learning.learners import Learners
-from etlgym.learning.protocol import LearnerSpec
+from etlgym.learning.learner import Learners, LearnerSpec
 from etlgym.loop import tick
 from etlgym.loop.channel import Channel
 from etlgym.loop.clock import Clock

@@ -7,7 +7,7 @@ import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Matrix, Vector
-from etlgym.learning.protocol import LearnerSpec
+from etlgym.learning.learner import LearnerSpec
 from etlgym.loop.delays import DELAYS, DelayModel, UserDelay, whole_ticks
 from etlgym.tasks.calibration import calibration_for
 from etlgym.tasks.networks import link_of

@@ -10,8 +10,8 @@ import mujoco
 
 from etlgym.base.errors import check_name
 from etlgym.base.options import check_options, option, refuse_first
-from etlgym.learning.forgetting import FORGETTING
-from etlgym.learning.registry import LEARNERS
+from etlgym.learning.builtin import LEARNERS
+from etlgym.learning.gp import FORGETTING
 from etlgym.loop.delays import DELAYS
 from etlgym.plants.equations import Equations
 from etlgym.plants.robot import Robot

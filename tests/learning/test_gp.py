@@ -6,13 +6,12 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
 import etlgym
-from etlgym.learning import bounds
-from etlgym.learning.experts import LocalExperts
+from etlgym.learning import kernels
+from etlgym.learning.builtin import LocalExperts
 from etlgym.learning.factor import exp
-from etlgym.learning.fitting import fit_kernels
-from etlgym.learning.forgetting import farthest, least_informative
-from etlgym.learning.gp import OnlineGP
-from etlgym.learning.protocol import Kernels, LearnerSpec
+from etlgym.learning.gp import OnlineGP, farthest, least_informative
+from etlgym.learning.kernels import fit_kernels
+from etlgym.learning.learner import Kernels, LearnerSpec
 from etlgym.plants.plant import dynamics_at
 
 
@@ -160,14 +159,14 @@ def test_the_information_bound_holds_for_any_states(seed, spread):
         np.linalg.slogdet(np.eye(20) + k / settings.noise**2)[1] / 2
         for k in covariances(settings, states)
     ]
-    assert (gained <= bounds.information_bound(settings.kernels, settings.noise, 20) + 1e-9).all()
+    assert (gained <= kernels.information_bound(settings.kernels, settings.noise, 20) + 1e-9).all()
 
 
 def test_the_papers_beta_is_too_small_for_pure_noise_and_ours_is_not():
     """With f = 0, Γ = 0, and the posterior mean is noise alone."""
     settings, random = spec(capacity=30, noise=1e-3), np.random.default_rng(0)
-    information = bounds.information_bound(settings.kernels, 1e-3, 30)
-    ours = bounds.worst_case_beta(np.zeros(2), information, 0.05)
+    information = kernels.information_bound(settings.kernels, 1e-3, 30)
+    ours = kernels.worst_case_beta(np.zeros(2), information, 0.05)
     model, ratios = OnlineGP(settings), []
     for state in random.normal(size=(200, 4)):
         model.add(state, random.normal(0, 1e-3, 2))

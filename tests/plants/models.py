@@ -6,7 +6,7 @@ import gymnasium
 import numpy as np
 from helpers import ROOT
 
-from etlgym.learning.protocol import Kernels
+from etlgym.learning.learner import Kernels
 from etlgym.tasks.calibration import Calibration, Constants
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.signature import Signature

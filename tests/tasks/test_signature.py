@@ -8,7 +8,7 @@ from helpers import ARM, DATA
 
 import etlgym
 from etlgym import Calibration, InputError, Task
-from etlgym.learning.protocol import Kernels
+from etlgym.learning.learner import Kernels
 from etlgym.tasks.calibration import Constants
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.signature import Signature, first_second

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from etlgym.bench.sweeps import Sweep as Sweep
     from etlgym.bench.tuning import tune as tune
     from etlgym.calibration import calibrate as calibrate
+    from etlgym.control.certificates import ClassK as ClassK
     from etlgym.env.core import TriggerEnv as TriggerEnv
     from etlgym.env.core import make as make
     from etlgym.env.multiagent import parallel_env as parallel_env
@@ -46,7 +47,6 @@ if TYPE_CHECKING:
     from etlgym.tasks.suite import TASKS as TASKS
     from etlgym.tasks.task import Task as Task
     from etlgym.tasks.taskfile import get_task as get_task
-    from etlgym.theory.general import ClassK as ClassK
 
 __version__ = "1.0.0"
 
@@ -117,7 +117,7 @@ _HOMES = {
     "export_weights": "rl.export",
     "train": "rl.training",
     "make_sb3_vec": "rl.batches",
-    "ClassK": "theory.general",
+    "ClassK": "control.certificates",
 }
 
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from etlgym.base.seeds import CALIBRATION
 from etlgym.calibration.budgets import IDLE, UNRULY, find_budgets, sends_fit, widened
 from etlgym.calibration.rates import measure_rates
+from etlgym.control.envelope import EnvelopeRates
 from etlgym.env.core import TriggerEnv
 from etlgym.policies.guard import Guard, budget_for
 from etlgym.tasks.calibration import Calibration, ClaimCheck
 from etlgym.tasks.task import Task
-from etlgym.theory.envelope import EnvelopeRates
 
 #: What the envelope assumes away: each option, and its value in a task that has none of it.
 _ASSUMED = {

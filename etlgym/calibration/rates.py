@@ -6,13 +6,13 @@ import numpy as np
 
 from etlgym.base.records import Vector
 from etlgym.bench.episode import play
+from etlgym.control.envelope import START_FADE, EnvelopeRates
 from etlgym.env.core import TriggerEnv
 from etlgym.env.trace import Trace
 from etlgym.plants.plant import dynamics_at
 from etlgym.policies import learn, send
 from etlgym.policies.guard import modes_of
 from etlgym.policies.pair import RulePair
-from etlgym.theory.envelope import START_FADE, EnvelopeRates
 
 #: Each measured maximum is widened by this factor.
 SAFETY = 1.1

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from etlgym.base.records import Vector
+from etlgym.control.certificates import JobStart
 from etlgym.tasks.setup import Setup
-from etlgym.theory.certificate import JobStart
 
 Columns = Mapping[str, np.ndarray]
 

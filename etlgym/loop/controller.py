@@ -4,7 +4,7 @@ import math
 
 from etlgym.base.compiled import copy, inlined, row_dot
 from etlgym.base.records import PER_JOINT, SQUARE, Matrix, Record, Section, Vector, record_type
-from etlgym.theory.lyapunov import ErrorDynamics
+from etlgym.control.computed_torque import ErrorDynamics
 
 
 class Controller(Section):

@@ -8,6 +8,7 @@ import numpy as np
 
 from etlgym.base.compiled import bind
 from etlgym.base.records import Flags, Indices, Stateful, Vector
+from etlgym.control.computed_torque import ErrorDynamics
 from etlgym.learning.learner import Learners, LearnerSpec
 from etlgym.loop import tick
 from etlgym.loop.channel import Channel
@@ -20,7 +21,6 @@ from etlgym.loop.sensor import Sensor
 from etlgym.loop.tracking import Tracker
 from etlgym.loop.world import World
 from etlgym.plants.plant import Plant
-from etlgym.theory.lyapunov import ErrorDynamics
 
 
 @dataclass(frozen=True, eq=False)

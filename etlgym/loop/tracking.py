@@ -4,7 +4,7 @@ import math
 
 from etlgym.base.compiled import inlined
 from etlgym.base.records import STATE, Record, Section, Vector, record_type
-from etlgym.theory.lyapunov import ErrorDynamics
+from etlgym.control.computed_torque import ErrorDynamics
 
 
 class Tracker(Section):

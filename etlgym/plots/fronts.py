@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 from etlgym.bench.results import Result
 from etlgym.bench.statistics import pareto_front
 from etlgym.bench.tuning import Tuning
+from etlgym.control.certificates import Mismatch, Tradeoff
 from etlgym.plots.style import COLOURS, panels, plain
 from etlgym.ranking.leaderboard import field_of
-from etlgym.theory.mismatch import Mismatch
-from etlgym.theory.tradeoff import Tradeoff
 
 _COUNTS = ("sends", "updates")
 

@@ -8,11 +8,11 @@ import gymnasium as gym
 import numpy as np
 
 from etlgym.base.errors import InputError, check_number
+from etlgym.control.envelope import Envelope, EnvelopeRates, Modes
 from etlgym.env.core import Info, core_of
 from etlgym.loop.delays import whole_ticks
 from etlgym.plants.robot import PHYSICS_STEP
 from etlgym.tasks.setup import Setup
-from etlgym.theory.envelope import Envelope, EnvelopeRates, Modes
 
 #: The budget aims this far inside the tolerance, so that the fading start gets under it.
 _INSIDE = 0.99

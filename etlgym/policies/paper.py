@@ -3,10 +3,10 @@
 import dataclasses
 from dataclasses import dataclass
 
+from etlgym.control.certificates import JobStart
 from etlgym.env.core import Info
 from etlgym.policies.rule import Rule, tunable
 from etlgym.tasks.setup import Setup
-from etlgym.theory.certificate import JobStart
 
 
 @dataclass

@@ -12,12 +12,12 @@ import numpy as np
 from etlgym.base.errors import InputError, check_number
 from etlgym.base.files import PathLike, read_json, shipped, well_formed, write_json
 from etlgym.base.records import Vector
+from etlgym.control.envelope import EnvelopeRates
 from etlgym.learning.learner import Kernels
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.signature import Signature, first_second_objection
 from etlgym.tasks.suite import BUILT_IN_TASKS
 from etlgym.tasks.task import Task
-from etlgym.theory.envelope import EnvelopeRates
 
 FORMAT = 2
 #: A task that changes one of these describes another plant or motion than before.

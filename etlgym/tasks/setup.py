@@ -7,17 +7,20 @@ import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Matrix, Vector
+from etlgym.control.certificates import (
+    CERTIFICATES,
+    Certificate,
+    Mismatch,
+    Tradeoff,
+    tradeoff_curve,
+)
+from etlgym.control.computed_torque import ErrorDynamics
 from etlgym.learning.learner import LearnerSpec
 from etlgym.loop.delays import DELAYS, DelayModel, UserDelay, whole_ticks
 from etlgym.tasks.calibration import calibration_for
 from etlgym.tasks.networks import link_of
 from etlgym.tasks.scenario import Scenario, resolve
 from etlgym.tasks.task import Task
-from etlgym.theory.certificate import Certificate
-from etlgym.theory.general import CERTIFICATES
-from etlgym.theory.lyapunov import ErrorDynamics
-from etlgym.theory.mismatch import Mismatch
-from etlgym.theory.tradeoff import Tradeoff, tradeoff_curve
 
 MAX_FACTOR_BYTES = 2**31
 

@@ -10,6 +10,7 @@ import mujoco
 
 from etlgym.base.errors import check_name
 from etlgym.base.options import check_options, option, refuse_first
+from etlgym.control.certificates import CERTIFICATES, Certificate
 from etlgym.learning.builtin import LEARNERS
 from etlgym.learning.gp import FORGETTING
 from etlgym.loop.delays import DELAYS
@@ -17,8 +18,6 @@ from etlgym.plants.equations import Equations
 from etlgym.plants.robot import Robot
 from etlgym.tasks.network_logs import Network, plain_network
 from etlgym.tasks.sources import Motion, plain_motion
-from etlgym.theory.certificate import Certificate
-from etlgym.theory.general import CERTIFICATES
 
 _LARGE = 1e6
 #: In seconds.

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from etlgym import InputError
-from etlgym.theory.envelope import START_FADE, Envelope, Modes
-from etlgym.theory.lyapunov import ErrorDynamics
+from etlgym.control.computed_torque import ErrorDynamics
+from etlgym.control.envelope import START_FADE, Envelope, Modes
 
 
 def tick(error, acceleration):

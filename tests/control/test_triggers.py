@@ -9,11 +9,15 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 from etlgym import ClassK, InputError
-from etlgym.theory.certificate import Exponential, JobStart
-from etlgym.theory.general import numerical, polynomial
-from etlgym.theory.lyapunov import ErrorDynamics
-from etlgym.theory.mismatch import Mismatch
-from etlgym.theory.tradeoff import tradeoff_curve
+from etlgym.control.certificates import (
+    Exponential,
+    JobStart,
+    Mismatch,
+    numerical,
+    polynomial,
+    tradeoff_curve,
+)
+from etlgym.control.computed_torque import ErrorDynamics
 
 DYNAMICS = ErrorDynamics()
 CLOSED, NUMERICAL = Exponential.of(DYNAMICS), numerical(DYNAMICS)

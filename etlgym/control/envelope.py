@@ -7,7 +7,7 @@ import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Matrix, Vector
-from etlgym.theory.lyapunov import ErrorDynamics
+from etlgym.control.computed_torque import ErrorDynamics
 
 #: The start allowance fades with this time constant, in seconds.
 START_FADE = 0.05

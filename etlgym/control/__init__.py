@@ -1,0 +1,1 @@
+"""Control laws, and the error bounds that go with computed-torque control."""

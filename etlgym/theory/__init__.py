@@ -1,1 +1,0 @@
-"""Lyapunov functions, envelopes and trigger functions: pure maths."""

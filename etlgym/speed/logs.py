@@ -12,8 +12,8 @@ import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import MAX_TEXT_BYTES
-from etlgym.base.tables import MAX_ROWS
 from etlgym.bench.tables import Table
+from etlgym.inputs.tables import MAX_ROWS
 from etlgym.speed.timing import interleaved, seconds
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.setup import Setup

@@ -10,14 +10,13 @@ import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Matrix, Vector
-from etlgym.base.tables import file_digest
 from etlgym.base.user_code import load_attribute
+from etlgym.inputs.motion_log import BUILT_IN, is_table, is_table_file, table_rows
+from etlgym.inputs.smoothing import LogFit, TableMotion, table_motion
+from etlgym.inputs.tables import file_digest
 from etlgym.plants.loading import joint_names
 from etlgym.plants.robot import Robot
 from etlgym.plants.trajectory import Reference
-from etlgym.tasks.motion_tables import table_rows
-from etlgym.tasks.sources import BUILT_IN, is_table, is_table_file
-from etlgym.tasks.tabulated import LogFit, TableMotion, table_motion
 from etlgym.tasks.task import Task
 
 _KNOT_SPACING = 0.016

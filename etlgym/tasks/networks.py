@@ -3,8 +3,8 @@
 import numpy as np
 
 from etlgym.base.errors import InputError
+from etlgym.inputs.network_log import one_way_delays
 from etlgym.loop.links import BurstyLink, Link, ReplayedLink
-from etlgym.tasks.network_logs import one_way_delays
 from etlgym.tasks.task import LONGEST_LATENCY, Task
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from etlgym.base.files import digest
 from etlgym.base.user_code import code_of, pack
+from etlgym.inputs.network_log import one_way_delays
 from etlgym.tasks.motions import portable_motion
-from etlgym.tasks.network_logs import one_way_delays
 from etlgym.tasks.robots import portable_robot
 from etlgym.tasks.scenario import resolve
 from etlgym.tasks.setup import Setup

@@ -11,13 +11,13 @@ import mujoco
 from etlgym.base.errors import check_name
 from etlgym.base.options import check_options, option, refuse_first
 from etlgym.control.certificates import CERTIFICATES, Certificate
+from etlgym.inputs.motion_log import Motion, plain_motion
+from etlgym.inputs.network_log import Network, plain_network
 from etlgym.learning.builtin import LEARNERS
 from etlgym.learning.gp import FORGETTING
 from etlgym.loop.delays import DELAYS
 from etlgym.plants.equations import Equations
 from etlgym.plants.robot import Robot
-from etlgym.tasks.network_logs import Network, plain_network
-from etlgym.tasks.sources import Motion, plain_motion
 
 _LARGE = 1e6
 #: In seconds.

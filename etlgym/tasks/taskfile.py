@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 from etlgym.base.errors import InputError, check_name, lookup
 from etlgym.base.files import PathLike, read_toml
 from etlgym.base.user_code import source_file
+from etlgym.inputs.motion_log import BUILT_IN, is_table_file
 from etlgym.tasks.calibration import NEEDS_OWN_CALIBRATION
 from etlgym.tasks.robots import MODELS, names_code
-from etlgym.tasks.sources import BUILT_IN, is_table_file
 from etlgym.tasks.suite import BUILT_IN_TASKS
 from etlgym.tasks.task import FIELDS, PLUGGABLE, Task
 

@@ -10,7 +10,7 @@ from helpers import ENCODINGS, episode, trace_of
 import etlgym
 from etlgym import InputError
 from etlgym.calibration.claim import fit_envelope
-from etlgym.tasks.network_logs import one_way_delays
+from etlgym.inputs.network_log import one_way_delays
 from etlgym.tasks.networks import link_of
 from etlgym.tasks.portable import PackedTask
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import ENCODINGS
 
 from etlgym import InputError
-from etlgym.base.tables import MAX_ROWS, read_csv, read_npy
+from etlgym.inputs.tables import MAX_ROWS, read_csv, read_npy
 
 TEXT = "time,a,b\n0.5,-1.25,2\n0.75,1e-3,3\n1,0.5,4\n"
 NUMBERS = [[0.5, -1.25, 2], [0.75, 1e-3, 3], [1, 0.5, 4]]

@@ -1,0 +1,1 @@
+"""Readers of users' files: tables, trajectory logs and network logs."""

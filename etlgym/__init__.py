@@ -43,10 +43,10 @@ if TYPE_CHECKING:
     from etlgym.rl.export import export_weights as export_weights
     from etlgym.rl.training import train as train
     from etlgym.tasks.calibration import Calibration as Calibration
-    from etlgym.tasks.suite import SUITES as SUITES
-    from etlgym.tasks.suite import TASKS as TASKS
+    from etlgym.tasks.suites import SUITES as SUITES
+    from etlgym.tasks.suites import TASKS as TASKS
+    from etlgym.tasks.suites import get_task as get_task
     from etlgym.tasks.task import Task as Task
-    from etlgym.tasks.taskfile import get_task as get_task
 
 __version__ = "1.0.0"
 
@@ -95,11 +95,11 @@ _HOMES = {
     "Calibration": "tasks.calibration",
     "TriggerEnv": "env.core",
     "make": "env.core",
-    "SUITES": "tasks.suite",
-    "TASKS": "tasks.suite",
+    "SUITES": "tasks.suites",
+    "TASKS": "tasks.suites",
     "Task": "tasks.task",
     "Equations": "plants.equations",
-    "get_task": "tasks.taskfile",
+    "get_task": "tasks.suites",
     "Trace": "env.trace",
     "make_vec": "env.vector",
     "arm_seed": "base.seeds",

@@ -18,7 +18,7 @@ from etlgym.bench.tables import Table
 from etlgym.env.core import TriggerEnv
 from etlgym.ranking import leaderboard
 from etlgym.rl.training import read_curve
-from etlgym.tasks.suite import PURPOSES, SUITES
+from etlgym.tasks.suites import PURPOSES, SUITES
 from etlgym.tasks.task import FIELDS
 
 _TOP_RANKS = 2

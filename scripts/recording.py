@@ -15,7 +15,7 @@ from etlgym.env.core import Info, TriggerEnv
 from etlgym.policies.loading import make_policy
 from etlgym.policies.naming import observation_options_of
 from etlgym.policies.replay import LETTERS, Recording, Replay
-from etlgym.tasks.taskfile import TaskLike
+from etlgym.tasks.suites import TaskLike
 
 SOURCES = (*FEEDBACK_RULES, "double-trigger", "ppo", "dqn", "ppo-general")
 #: No recording is judged on the seed that it was made on, where it would not be blind.

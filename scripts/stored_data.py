@@ -36,8 +36,7 @@ from etlgym.bench.tuning import BUDGET, SEEDS
 from etlgym.execution.workers import Workers
 from etlgym.policies.replay import recordings_folder
 from etlgym.ranking.leaderboard import add
-from etlgym.tasks.choosing import suite_folder
-from etlgym.tasks.suite import BUILT_IN_TASKS, SUITES
+from etlgym.tasks.suites import BUILT_IN_TASKS, SUITES, suite_folder
 
 ROOT = Path(__file__).parents[1]
 

@@ -13,7 +13,7 @@ import pytest
 
 import etlgym
 from etlgym.bench.episode import play
-from etlgym.tasks.suite import BUILT_IN_TASKS
+from etlgym.tasks.suites import BUILT_IN_TASKS
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"

@@ -19,10 +19,9 @@ from etlgym.bench.running import check_job
 from etlgym.execution.workers import Progress, Workers
 from etlgym.policies.builtin import read_tuned, reference_of
 from etlgym.policies.inputs import OBSERVATION_OPTIONS
-from etlgym.tasks.choosing import chosen_tasks
-from etlgym.tasks.portable import PackedTask
+from etlgym.tasks.serialise import PackedTask
+from etlgym.tasks.suites import TaskLike, chosen_tasks, get_task
 from etlgym.tasks.task import Task
-from etlgym.tasks.taskfile import TaskLike, get_task
 
 
 def pack_tasks(

@@ -30,7 +30,7 @@ from etlgym.policies.naming import (
 )
 from etlgym.policies.network import NetworkPolicy
 from etlgym.policies.rule import Policy
-from etlgym.tasks.portable import PackedTask
+from etlgym.tasks.serialise import PackedTask
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from etlgym.bench.stand_in import prepare_stand_in
 from etlgym.bench.tables import printable
 from etlgym.env.core import TriggerEnv
 from etlgym.execution.apart import StoppedError, run_apart
-from etlgym.tasks.portable import PackedTask
+from etlgym.tasks.serialise import PackedTask
 
 R = TypeVar("R")
 

@@ -23,10 +23,9 @@ from etlgym.env.actions import plain
 from etlgym.execution.journal import keeping_journals
 from etlgym.execution.workers import Progress, Workers
 from etlgym.policies.builtin import find_builtin
-from etlgym.tasks.choosing import chosen_tasks
-from etlgym.tasks.portable import PackedTask
+from etlgym.tasks.serialise import PackedTask
+from etlgym.tasks.suites import TaskLike, chosen_tasks
 from etlgym.tasks.task import FIELDS
-from etlgym.tasks.taskfile import TaskLike
 
 SEEDS = 10
 #: Ends the label of a retuned curve.

@@ -20,8 +20,8 @@ from etlgym.bench.statistics import pareto_front
 from etlgym.execution.workers import Progress, Workers
 from etlgym.policies.builtin import TUNED_FORMAT, find_builtin
 from etlgym.policies.rule import Range
-from etlgym.tasks.portable import PackedTask
-from etlgym.tasks.taskfile import TaskLike
+from etlgym.tasks.serialise import PackedTask
+from etlgym.tasks.suites import TaskLike
 
 BUDGET, SEEDS = 128, 12
 #: Factors on the task's (send, update) prices. The search aims at each, to trace the front.

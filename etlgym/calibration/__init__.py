@@ -14,12 +14,11 @@ from etlgym.calibration.claim import fit_envelope, why_unclaimed
 from etlgym.calibration.constants import delay_coefficients, worst_case_constants
 from etlgym.learning.kernels import fit_kernels
 from etlgym.plants.plant import dynamics_at, mass_at
-from etlgym.tasks.calibration import Calibration, Constants
+from etlgym.tasks.calibration import Calibration, Constants, Signature
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.setup import Setup
-from etlgym.tasks.signature import Signature
+from etlgym.tasks.suites import TaskLike, get_task
 from etlgym.tasks.task import Task
-from etlgym.tasks.taskfile import TaskLike, get_task
 
 FIT_SAMPLES = 200
 

@@ -10,7 +10,7 @@ from etlgym.bench.episode import Episode, play
 from etlgym.env.core import TriggerEnv
 from etlgym.policies.builtin import REFERENCE
 from etlgym.policies.loading import make_policy
-from etlgym.tasks.suite import TASKS
+from etlgym.tasks.suites import TASKS
 from etlgym.tasks.task import Task
 
 #: The number of updates that the paper reports for its double trigger.

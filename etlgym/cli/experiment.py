@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def _report_logs(task: "Task") -> None:
     """Say what was made of the task's logged motion and measured network."""
-    from etlgym.tasks.networks import link_of
+    from etlgym.tasks.links import link_of
     from etlgym.tasks.scenario import Scenario
 
     if log := Scenario(task).log:
@@ -45,8 +45,7 @@ def compare(
 ) -> None:
     """Run the paper's four methods, and save its figures and every run's trace."""
     from etlgym.policies.builtin import FLEET_METHODS, PAPER_METHODS
-    from etlgym.tasks.choosing import chosen_tasks
-    from etlgym.tasks.taskfile import get_task
+    from etlgym.tasks.suites import chosen_tasks, get_task
 
     check_number("--seeds", seeds, 1, 100, whole=True)
     options = common.assignments(settings) | ({"constants": constants} if constants else {})
@@ -110,8 +109,7 @@ def calibrate(
     """Fit a task's kernels and constants from nothing."""
     from etlgym import calibration
     from etlgym.calibration.claim import why_unclaimed
-    from etlgym.tasks.choosing import chosen_tasks
-    from etlgym.tasks.taskfile import calibration_path, get_task
+    from etlgym.tasks.suites import calibration_path, chosen_tasks, get_task
 
     targets = {}
     for source in map(str, chosen_tasks([*(names or []), *(task or [])] or None, suite)):
@@ -152,7 +150,7 @@ def render(
     from etlgym.plots.animation import write_gif
     from etlgym.policies.loading import build_policy
     from etlgym.policies.naming import load_source, observation_options_of, split_shield
-    from etlgym.tasks.taskfile import get_task
+    from etlgym.tasks.suites import get_task
 
     chosen = get_task(task).replace(**common.assignments(settings))
     shielded, name = split_shield(policy)
@@ -180,7 +178,7 @@ def tradeoff(
     from etlgym.bench.tables import Table
     from etlgym.plots import fronts, style
     from etlgym.tasks.setup import Setup
-    from etlgym.tasks.taskfile import get_task
+    from etlgym.tasks.suites import get_task
 
     common.check_outputs([out], PICTURES)
     setup = Setup(get_task(task).replace(**common.assignments(settings)))

@@ -15,8 +15,7 @@ def list_names(
     """List the suites and their tasks, the policies, rules and training recipes."""
     from etlgym.bench.tables import Table
     from etlgym.policies.builtin import LEARN_RULES, POLICIES, SEND_RULES
-    from etlgym.tasks.choosing import suite_tasks
-    from etlgym.tasks.suite import PURPOSES, SUITES
+    from etlgym.tasks.suites import PURPOSES, SUITES, suite_tasks
 
     def stems(folder: str) -> str:
         return ", ".join(sorted({file.stem for file in shipped("baselines", folder).rglob("*.*")}))

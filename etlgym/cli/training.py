@@ -33,7 +33,7 @@ def train(
     from etlgym.plots.style import save
     from etlgym.rl import training
     from etlgym.rl.recipe import read_recipe
-    from etlgym.tasks.choosing import chosen_tasks
+    from etlgym.tasks.suites import chosen_tasks
 
     tasks = None if task is None and suite is None else chosen_tasks(task, suite)
     given = {"tasks": tasks, "seeds": seed, "steps": steps}

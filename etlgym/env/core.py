@@ -19,11 +19,10 @@ from etlgym.env.score import Score
 from etlgym.env.simulator import check_memory
 from etlgym.env.spec import completed, warn_of_other_limit
 from etlgym.env.views import RENDER_MODES, View, check_reset_options, spaces, split_options
-from etlgym.tasks.encoding import decode
+from etlgym.tasks.serialise import decode
 from etlgym.tasks.setup import Setup
-from etlgym.tasks.suite import BUILT_IN_TASKS
+from etlgym.tasks.suites import BUILT_IN_TASKS, TaskLike, get_task
 from etlgym.tasks.task import Task
-from etlgym.tasks.taskfile import TaskLike, get_task
 
 if TYPE_CHECKING:
     from etlgym.env.rendering import Display

@@ -14,7 +14,7 @@ from etlgym.plants.equations import Equations
 from etlgym.plants.kinematics import site_positions
 from etlgym.plants.loading import compile_spec, mesh_file, read_spec
 from etlgym.plants.robot import Robot, joint_indices, start_pose
-from etlgym.tasks.robots import model_source
+from etlgym.tasks.scenario import model_source
 from etlgym.tasks.task import Task
 
 SKY = (0.70, 0.78, 0.88)

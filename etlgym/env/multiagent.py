@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from etlgym.tasks.taskfile import TaskLike
+from etlgym.tasks.suites import TaskLike
 
 if TYPE_CHECKING:
     from etlgym.env.parallel import TriggerParallelEnv

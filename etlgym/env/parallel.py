@@ -11,7 +11,7 @@ from etlgym.env.actions import read_action
 from etlgym.env.core import TriggerEnv
 from etlgym.env.info import Info
 from etlgym.env.reports import Reports
-from etlgym.tasks.taskfile import TaskLike
+from etlgym.tasks.suites import TaskLike
 
 try:
     from pettingzoo import ParallelEnv

@@ -7,7 +7,7 @@ from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
 
-from etlgym.tasks.encoding import encode, is_json
+from etlgym.tasks.serialise import encode, is_json
 from etlgym.tasks.task import Task
 
 

@@ -21,8 +21,8 @@ from etlgym.env.info import Info
 from etlgym.env.simulator import check_memory, loop_key
 from etlgym.env.views import check_reset_options, spaces, split_options
 from etlgym.tasks.setup import Setup
+from etlgym.tasks.suites import TaskLike, get_task
 from etlgym.tasks.task import Task
-from etlgym.tasks.taskfile import TaskLike, get_task
 
 if TYPE_CHECKING:
     from etlgym.env.rendering import Display

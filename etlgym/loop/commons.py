@@ -5,7 +5,7 @@ An arm on its own is a fleet of one. It is never refused, and its jobs never wai
 
 from etlgym.base.compiled import inlined
 from etlgym.base.records import Indices, Record, Records, Section, record_type
-from etlgym.loop.delays import whole_ticks
+from etlgym.tasks.delays import whole_ticks
 
 #: What arms draw lots for on each tick.
 FOR_A_SLOT, FOR_THE_NODE = range(2)

@@ -15,12 +15,12 @@ from etlgym.loop.channel import Channel
 from etlgym.loop.clock import Clock
 from etlgym.loop.commons import Commons
 from etlgym.loop.controller import Controller
-from etlgym.loop.delays import DelayModel, Delays
 from etlgym.loop.node import Node
 from etlgym.loop.sensor import Sensor
 from etlgym.loop.tracking import Tracker
 from etlgym.loop.world import World
 from etlgym.plants.plant import Plant
+from etlgym.tasks.delays import DelayModel, Delays
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,10 @@ from etlgym.loop.channel import Channel, ask_to_send, deliver, listen, transmit
 from etlgym.loop.clock import Clock, turn
 from etlgym.loop.commons import FOR_A_SLOT, FOR_THE_NODE, Commons, commons_of, free_slots, line_up
 from etlgym.loop.controller import Controller, plan_command, refresh_command, remember_send
-from etlgym.loop.delays import Delays, time_operation
 from etlgym.loop.node import Node, add_update, ask_learner, finish_job, open_job, schedule_job
 from etlgym.loop.sensor import Sensor, measure, note_input, take_label
 from etlgym.loop.tracking import Tracker, track
+from etlgym.tasks.delays import Delays, time_operation
 
 
 class LoopStates(Part):

@@ -7,8 +7,8 @@ import numpy as np
 
 from etlgym.base.records import Array, Indices, Records, Vector, record_type
 from etlgym.base.seeds import BLOCK, generator
-from etlgym.loop.links import Link
 from etlgym.plants.trajectory import Reference
+from etlgym.tasks.links import Link
 
 #: The rows of one tick's vectors in a block.
 POSITION, VELOCITY, ACCELERATION, POSITION_NOISE, VELOCITY_NOISE, LABEL_NOISE, PUSH = range(7)

@@ -11,7 +11,7 @@ from etlgym.bench.reports import bound_cell, cell, fleet_figures, reference_word
 from etlgym.bench.statistics import pareto_front
 from etlgym.bench.tables import Table, markdown_text, printable
 from etlgym.ranking.leaderboard import Entry, suite_reference
-from etlgym.tasks.suite import BUILT_IN_TASKS, PURPOSES, SUITES
+from etlgym.tasks.suites import BUILT_IN_TASKS, PURPOSES, SUITES
 
 _PLOT = {"width": 520, "height": 340, "left": 52, "right": 505, "top": 14, "bottom": 296}
 _INTRO = (

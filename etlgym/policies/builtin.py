@@ -16,8 +16,7 @@ from etlgym.policies.paper import PaperLearn, PaperSend
 from etlgym.policies.replay import REPLAY, Replay, shipped_recordings
 from etlgym.policies.rule import Policy, Range, Rule
 from etlgym.policies.shield import EnvelopeTrigger, never_act
-from etlgym.tasks.choosing import suite_folder
-from etlgym.tasks.suite import SUITES
+from etlgym.tasks.suites import SUITES, suite_folder
 from etlgym.tasks.task import Task
 
 REFERENCE = "double-trigger"

@@ -10,8 +10,8 @@ import numpy as np
 from etlgym.base.errors import InputError, check_number
 from etlgym.control.envelope import Envelope, EnvelopeRates, Modes
 from etlgym.env.core import Info, core_of
-from etlgym.loop.delays import whole_ticks
 from etlgym.plants.robot import PHYSICS_STEP
+from etlgym.tasks.delays import whole_ticks
 from etlgym.tasks.setup import Setup
 
 #: The budget aims this far inside the tolerance, so that the fading start gets under it.

@@ -23,8 +23,14 @@ from etlgym.policies.builtin import reference_of
 from etlgym.ranking.gathering import copy_files, gather
 from etlgym.ranking.sources import locate, policy_file
 from etlgym.ranking.trial import try_entry
-from etlgym.tasks.choosing import DEFAULT_SUITE, nearest_suite, suite_folder, suite_tasks
-from etlgym.tasks.suite import BUILT_IN_TASKS, SUITES
+from etlgym.tasks.suites import (
+    BUILT_IN_TASKS,
+    DEFAULT_SUITE,
+    SUITES,
+    nearest_suite,
+    suite_folder,
+    suite_tasks,
+)
 
 MAX_NAME, MAX_DESCRIPTION = 80, 400
 

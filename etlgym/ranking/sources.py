@@ -8,7 +8,7 @@ from etlgym.base.files import PathLike, read_toml
 from etlgym.base.user_code import local_sources, source_file
 from etlgym.bench.results import Result
 from etlgym.policies.naming import SHIELDED, kind_of, split_shield
-from etlgym.tasks.taskfile import anchor_paths, code_in
+from etlgym.tasks.suites import anchor_paths, code_in
 
 
 def policy_file(name: str) -> Path | None:

@@ -19,7 +19,7 @@ from etlgym.bench.runner import Runner
 from etlgym.env.score import ERROR_CAP
 from etlgym.execution.workers import Progress, Workers
 from etlgym.ranking.sources import locate
-from etlgym.tasks.portable import PackedTask
+from etlgym.tasks.serialise import PackedTask
 
 #: Another processor's rounding can flip one decision, after which the episode runs differently.
 #: So each figure of an episode may be off by the first share, and the mean cost by the second.

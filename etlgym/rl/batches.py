@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode
 
 from etlgym.base.errors import missing_extra
 from etlgym.env.vector import make_vec
-from etlgym.tasks.taskfile import TaskLike
+from etlgym.tasks.suites import TaskLike
 
 if TYPE_CHECKING:
     from etlgym.rl.vec_env import TriggerVecEnv

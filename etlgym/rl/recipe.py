@@ -9,7 +9,7 @@ from typing import Any
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import PathLike, read_toml, shipped
 from etlgym.base.options import check_options, option, plain_value, refuse_first
-from etlgym.tasks.suite import BUILT_IN_TASKS
+from etlgym.tasks.suites import BUILT_IN_TASKS
 from etlgym.tasks.task import FIELDS
 
 

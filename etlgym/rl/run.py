@@ -8,7 +8,7 @@ from etlgym.bench.jobs import PackedPolicy
 from etlgym.policies.network import NetworkPolicy
 from etlgym.rl.curves import Curve
 from etlgym.rl.recipe import Recipe
-from etlgym.tasks.portable import PackedTask
+from etlgym.tasks.serialise import PackedTask
 
 
 @dataclass(frozen=True)

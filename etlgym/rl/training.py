@@ -14,7 +14,7 @@ from etlgym.execution.workers import Progress, Workers
 from etlgym.rl.curves import read_curve, write_curve
 from etlgym.rl.recipe import Recipe, read_recipe
 from etlgym.rl.run import Run, Trained
-from etlgym.tasks.portable import PackedTask
+from etlgym.tasks.serialise import PackedTask
 
 
 def _packed_arm(number: int) -> PackedTask:

@@ -17,7 +17,7 @@ from etlgym.inputs.tables import MAX_ROWS
 from etlgym.speed.timing import interleaved, seconds
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.setup import Setup
-from etlgym.tasks.suite import TASKS
+from etlgym.tasks.suites import TASKS
 
 _PANDA = TASKS["Panda-v0"]
 #: The usual logs: an episode's 10 s of seven joints at 1 kHz, and an hour of ping.

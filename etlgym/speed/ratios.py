@@ -19,7 +19,7 @@ from etlgym.speed.timing import (
     seconds,
     time_steps,
 )
-from etlgym.tasks.suite import TASKS
+from etlgym.tasks.suites import TASKS
 
 _STARTUP = """
 import time; began = time.perf_counter()

@@ -14,7 +14,7 @@ from etlgym.bench.tables import Table
 from etlgym.env.core import make
 from etlgym.env.vector import make_vec
 from etlgym.speed.timing import HEAVY, LIGHT, half_cheetah, pattern
-from etlgym.tasks.taskfile import get_task
+from etlgym.tasks.suites import get_task
 
 TICKS, ARMS = 2000, 32
 #: Cases take turns of this many steps, because a machine's speed can drift within a second.

@@ -16,9 +16,9 @@ from etlgym.control.certificates import (
 )
 from etlgym.control.computed_torque import ErrorDynamics
 from etlgym.learning.learner import LearnerSpec
-from etlgym.loop.delays import DELAYS, DelayModel, UserDelay, whole_ticks
 from etlgym.tasks.calibration import calibration_for
-from etlgym.tasks.networks import link_of
+from etlgym.tasks.delays import DELAYS, DelayModel, UserDelay, whole_ticks
+from etlgym.tasks.links import link_of
 from etlgym.tasks.scenario import Scenario, resolve
 from etlgym.tasks.task import Task
 

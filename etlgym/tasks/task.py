@@ -15,9 +15,9 @@ from etlgym.inputs.motion_log import Motion, plain_motion
 from etlgym.inputs.network_log import Network, plain_network
 from etlgym.learning.builtin import LEARNERS
 from etlgym.learning.gp import FORGETTING
-from etlgym.loop.delays import DELAYS
 from etlgym.plants.equations import Equations
 from etlgym.plants.robot import Robot
+from etlgym.tasks.delays import DELAYS
 
 _LARGE = 1e6
 #: In seconds.
@@ -351,3 +351,7 @@ PLUGGABLE = tuple(
 
 def _divides(unit: float, value: float) -> bool:
     return abs(value / unit - round(value / unit)) < 1e-6
+
+
+#: A task that changes one of these describes another plant or motion than before.
+NEEDS_OWN_CALIBRATION = ("model", "reference", "path", "roam")

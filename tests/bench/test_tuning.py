@@ -10,7 +10,7 @@ from etlgym import InputError
 from etlgym.base import seeds
 from etlgym.bench import tuning
 from etlgym.policies.builtin import find_builtin
-from etlgym.tasks.choosing import suite_folder
+from etlgym.tasks.suites import suite_folder
 
 SHORT = {"ticks": 300}
 

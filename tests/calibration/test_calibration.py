@@ -4,7 +4,7 @@ from helpers import ARM
 
 import etlgym
 from etlgym.calibration.constants import delay_coefficients
-from etlgym.tasks.signature import first_second
+from etlgym.tasks.calibration import first_second
 
 
 @pytest.mark.slow

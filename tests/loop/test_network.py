@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import etlgym
 from etlgym.loop.channel import Channel, deliver, listen, transmit
-from etlgym.loop.links import BurstyLink
 from etlgym.loop.tick import LoopStates
+from etlgym.tasks.links import BurstyLink
 
 
 def test_outages_have_the_stated_share_and_length():

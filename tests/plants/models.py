@@ -7,9 +7,8 @@ import numpy as np
 from helpers import ROOT
 
 from etlgym.learning.learner import Kernels
-from etlgym.tasks.calibration import Calibration, Constants
+from etlgym.tasks.calibration import Calibration, Constants, Signature
 from etlgym.tasks.scenario import Scenario
-from etlgym.tasks.signature import Signature
 
 GYMNASIUM = Path(gymnasium.__file__).parent / "envs" / "mujoco" / "assets"
 

@@ -17,8 +17,8 @@ import etlgym
 from etlgym import Equations, InputError, Task
 from etlgym.plants.plant import Plant
 from etlgym.plants.robot import robot_from_equations
-from etlgym.tasks.portable import PackedTask
-from etlgym.tasks.robots import robot_of
+from etlgym.tasks.scenario import robot_of
+from etlgym.tasks.serialise import PackedTask
 
 ONE_ARM = np.array([0])
 

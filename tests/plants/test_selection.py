@@ -13,7 +13,7 @@ from etlgym import InputError, Task
 from etlgym.plants.kinematics import site_positions
 from etlgym.plants.plant import dynamics_at
 from etlgym.plants.robot import load_robot
-from etlgym.tasks.robots import portable_robot, robot_of
+from etlgym.tasks.scenario import portable_robot, robot_of
 
 ARM_JOINTS = ["shoulder", "elbow"]
 

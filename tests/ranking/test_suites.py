@@ -12,7 +12,7 @@ from etlgym import SUITES, InputError
 from etlgym.bench import evaluation
 from etlgym.plots import pages
 from etlgym.ranking import leaderboard, verification
-from etlgym.tasks.choosing import chosen_tasks
+from etlgym.tasks.suites import chosen_tasks
 
 HOME = ROOT / "leaderboard"
 RELEASED = """control-trigger double-trigger dqn dynamic+residual envelope-trigger gp-trigger

@@ -15,8 +15,8 @@ import etlgym
 from etlgym import InputError, Task
 from etlgym.inputs.smoothing import smooth, table_motion
 from etlgym.plants.kinematics import site_positions
-from etlgym.tasks.portable import PackedTask
 from etlgym.tasks.scenario import Scenario
+from etlgym.tasks.serialise import PackedTask
 
 STEP = 2 * math.pi / 4096
 TIMES = np.linspace(0, 3, 301)

@@ -11,8 +11,8 @@ import etlgym
 from etlgym import InputError
 from etlgym.calibration.claim import fit_envelope
 from etlgym.inputs.network_log import one_way_delays
-from etlgym.tasks.networks import link_of
-from etlgym.tasks.portable import PackedTask
+from etlgym.tasks.links import link_of
+from etlgym.tasks.serialise import PackedTask
 
 PENDULUM = etlgym.TASKS["Pendulum-v0"].replace(ticks=60)
 #: Every sample below is this measurement, as one-way delays.

@@ -9,9 +9,8 @@ from helpers import ARM, DATA
 import etlgym
 from etlgym import Calibration, InputError, Task
 from etlgym.learning.learner import Kernels
-from etlgym.tasks.calibration import Constants
+from etlgym.tasks.calibration import Constants, Signature, first_second
 from etlgym.tasks.scenario import Scenario
-from etlgym.tasks.signature import Signature, first_second
 
 
 def late_move(size, when=1.5):

@@ -1,11 +1,13 @@
-"""A task or an option as JSON, with no pickle. An object becomes a table with the key "etlgym"."""
+"""A task as JSON for a stored spec, or as one self-contained value for another process."""
 
 import base64
 import dataclasses
 import functools
 import os
+import pickle
 import sys
 import tempfile
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +15,15 @@ import mujoco
 import numpy as np
 
 from etlgym.base.errors import InputError, check_name
-from etlgym.base.files import check_format, read_text, well_formed, write_text
-from etlgym.base.user_code import is_library, load_attribute
+from etlgym.base.files import check_format, digest, read_text, well_formed, write_text
+from etlgym.base.user_code import code_of, is_library, load_attribute, pack
+from etlgym.inputs.network_log import one_way_delays
 from etlgym.tasks.calibration import Calibration
+from etlgym.tasks.motions import portable_motion
+from etlgym.tasks.scenario import portable_robot, resolve
 from etlgym.tasks.setup import Setup
-from etlgym.tasks.task import Task
-from etlgym.tasks.taskfile import anchor_paths
+from etlgym.tasks.suites import BUILT_IN_TASKS, TaskLike, anchor_paths, get_task
+from etlgym.tasks.task import PLUGGABLE, Task
 
 FORMAT = 1
 #: The public dataclasses that are stored field by field.
@@ -154,3 +159,54 @@ def decode(value: Any) -> Any:
         if kind == "motion":
             return SampledMotion(content)
         return load_attribute(content) if kind == "code" else _decode_file(kind, content)
+
+
+def _stated_options(task: Task) -> list[str]:
+    """Those not at their default. So a new option leaves the fingerprints in checkpoints valid."""
+    return [
+        each.name for each in fields(task) if repr(getattr(task, each.name)) != repr(each.default)
+    ]
+
+
+@dataclass(frozen=True)
+class PackedTask:
+    """A task that needs no file of the user's. `payload` is a pickle that is never stored."""
+
+    name: str
+    fingerprint: str
+    built_in: bool
+    prices: tuple[float, float]
+    ticks: int
+    payload: bytes = field(repr=False)
+
+    @classmethod
+    def of(cls, task: TaskLike) -> "PackedTask":
+        task = get_task(task)
+        namesake = BUILT_IN_TASKS.get(task.name)
+        built_in = task is namesake or repr(task) == repr(namesake)
+        identity: list[Any] = [task.name]
+        if not built_in:
+            setup = Setup(task)
+            changes = portable_motion(task, setup.scenario.robot)
+            changes["network"] = one_way_delays(task.network)
+            for name in _stated_options(task):
+                value = changes.get(name, getattr(task, name))
+                if name in PLUGGABLE and isinstance(value, str) and ":" in value:
+                    changes[name], value = resolve(value, {}), code_of(value)
+                elif name not in ("model", "calibration"):
+                    value = pack(f"The task's {name}", value)
+                identity += name, None if name in ("model", "calibration") else value
+            changes |= portable_robot(task, setup.scenario.robot)
+            stored = isinstance(task.calibration, str) and task.calibration in BUILT_IN_TASKS
+            changes["calibration"] = task.calibration if stored else setup.calibration
+            pieces = np.asarray(setup.scenario.reference.pieces).tobytes()
+            identity += (
+                pickle.dumps(setup.scenario.robot.model),
+                pieces,
+                setup.calibration.to_dict(),
+            )
+            task = task.replace(period=task.period, orientation=task.orientation, **changes)
+        prices = task.send_price, task.update_price
+        return cls(
+            task.name, digest(*identity), built_in, prices, task.ticks, pack("The task", task)
+        )

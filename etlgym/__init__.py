@@ -34,10 +34,10 @@ if TYPE_CHECKING:
     from etlgym.plots.fronts import plot_result as plot_result
     from etlgym.plots.sharing import plot_sharing as plot_sharing
     from etlgym.plots.sweeps import plot_sweep as plot_sweep
-    from etlgym.policies.guard import smallest_tolerance as smallest_tolerance
     from etlgym.policies.loading import make_policy as make_policy
     from etlgym.policies.shield import Shield as Shield
     from etlgym.policies.shield import ShieldWrapper as ShieldWrapper
+    from etlgym.policies.shield import smallest_tolerance as smallest_tolerance
     from etlgym.ranking.leaderboard import standing as standing
     from etlgym.rl.batches import make_sb3_vec as make_sb3_vec
     from etlgym.rl.export import export_weights as export_weights
@@ -110,7 +110,7 @@ _HOMES = {
     "Learner": "learning.learner",
     "LearnerSpec": "learning.learner",
     "Prediction": "learning.learner",
-    "smallest_tolerance": "policies.guard",
+    "smallest_tolerance": "policies.shield",
     "make_policy": "policies.loading",
     "Shield": "policies.shield",
     "ShieldWrapper": "policies.shield",

@@ -12,9 +12,8 @@ from etlgym.base.seeds import TUNING
 from etlgym.bench.episode import play
 from etlgym.env.actions import read_action
 from etlgym.env.core import Info, TriggerEnv
-from etlgym.policies.loading import make_policy
-from etlgym.policies.naming import observation_options_of
-from etlgym.policies.replay import LETTERS, Recording, Replay
+from etlgym.policies.builtin import LETTERS, Recording, Replay
+from etlgym.policies.loading import make_policy, observation_options_of
 from etlgym.tasks.suites import TaskLike
 
 SOURCES = (*FEEDBACK_RULES, "double-trigger", "ppo", "dqn", "ppo-general")

@@ -34,7 +34,7 @@ from etlgym.bench.jobs import PackedPolicy
 from etlgym.bench.runner import Runner
 from etlgym.bench.tuning import BUDGET, SEEDS
 from etlgym.execution.workers import Workers
-from etlgym.policies.replay import recordings_folder
+from etlgym.policies.builtin import recordings_folder
 from etlgym.ranking.leaderboard import add
 from etlgym.tasks.suites import BUILT_IN_TASKS, SUITES, suite_folder
 

@@ -11,8 +11,8 @@ from etlgym.bench.seeding import seeded_globals
 from etlgym.bench.tallies import ArmTally, FleetTally
 from etlgym.env.core import TriggerEnv
 from etlgym.execution.apart import StoppedError
-from etlgym.policies.fleet import EachArm
-from etlgym.policies.rule import Policy
+from etlgym.policies.loading import EachArm
+from etlgym.policies.rules import Policy
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from etlgym.bench.runner import Runner
 from etlgym.bench.running import check_job
 from etlgym.execution.workers import Progress, Workers
 from etlgym.policies.builtin import read_tuned, reference_of
-from etlgym.policies.inputs import OBSERVATION_OPTIONS
+from etlgym.policies.network import OBSERVATION_OPTIONS
 from etlgym.tasks.serialise import PackedTask
 from etlgym.tasks.suites import TaskLike, chosen_tasks, get_task
 from etlgym.tasks.task import Task

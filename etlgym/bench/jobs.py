@@ -18,18 +18,17 @@ from etlgym.bench.seeding import seeded_globals
 from etlgym.bench.stand_in import stand_in
 from etlgym.env.core import TriggerEnv
 from etlgym.policies.builtin import shipped_parameters
-from etlgym.policies.inputs import OBSERVATION_OPTIONS
-from etlgym.policies.loading import build_policy
-from etlgym.policies.naming import (
+from etlgym.policies.loading import (
     as_source,
+    build_policy,
     fingerprint_of,
     kind_of,
     load_source,
     observation_options_of,
     split_shield,
 )
-from etlgym.policies.network import NetworkPolicy
-from etlgym.policies.rule import Policy
+from etlgym.policies.network import OBSERVATION_OPTIONS, NetworkPolicy
+from etlgym.policies.rules import Policy
 from etlgym.tasks.serialise import PackedTask
 
 

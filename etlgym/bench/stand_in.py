@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 from etlgym.base.user_code import pack
 from etlgym.env.core import TriggerEnv
-from etlgym.policies.inputs import asked_options
+from etlgym.policies.network import asked_options
 
 _BLANKS: WeakKeyDictionary[TriggerEnv, bytes] = WeakKeyDictionary()
 

@@ -19,7 +19,7 @@ from etlgym.bench.runner import Runner
 from etlgym.bench.statistics import pareto_front
 from etlgym.execution.workers import Progress, Workers
 from etlgym.policies.builtin import TUNED_FORMAT, find_builtin
-from etlgym.policies.rule import Range
+from etlgym.policies.rules import Range
 from etlgym.tasks.serialise import PackedTask
 from etlgym.tasks.suites import TaskLike
 

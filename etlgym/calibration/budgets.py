@@ -9,7 +9,7 @@ import numpy as np
 from etlgym.calibration.rates import SAFETY
 from etlgym.control.envelope import EnvelopeRates
 from etlgym.env.core import TriggerEnv
-from etlgym.policies.guard import Guard
+from etlgym.policies.shield import Guard
 
 #: The (send, learn) probabilities of random policies to put inside the shield.
 Chances: TypeAlias = Sequence[tuple[float, float]]

@@ -8,7 +8,7 @@ from etlgym.calibration.budgets import IDLE, UNRULY, find_budgets, sends_fit, wi
 from etlgym.calibration.rates import measure_rates
 from etlgym.control.envelope import EnvelopeRates
 from etlgym.env.core import TriggerEnv
-from etlgym.policies.guard import Guard, budget_for
+from etlgym.policies.shield import Guard, budget_for
 from etlgym.tasks.calibration import Calibration, ClaimCheck
 from etlgym.tasks.task import Task
 

@@ -10,9 +10,9 @@ from etlgym.control.envelope import START_FADE, EnvelopeRates
 from etlgym.env.core import TriggerEnv
 from etlgym.env.trace import Trace
 from etlgym.plants.plant import dynamics_at
-from etlgym.policies import learn, send
-from etlgym.policies.guard import modes_of
-from etlgym.policies.pair import RulePair
+from etlgym.policies import rules
+from etlgym.policies.rules import RulePair
+from etlgym.policies.shield import modes_of
 
 #: Each measured maximum is widened by this factor.
 SAFETY = 1.1
@@ -38,8 +38,8 @@ def _traces(env: TriggerEnv, seeds: Sequence[int]) -> Iterator[tuple[bool, Trace
     noise = 2 * env.task.model_noise * env.setup.joints**0.5
     for seed in seeds:
         for level in (1, 4):
-            rules = send.InputChange(level * push), learn.Residual(level * push / 4 + noise)
-            if not play(env, RulePair(env.setup, *rules), seed).failed:
+            pair = rules.InputChange(level * push), rules.Residual(level * push / 4 + noise)
+            if not play(env, RulePair(env.setup, *pair), seed).failed:
                 yield level == 1, env.trace()
 
 

@@ -148,8 +148,12 @@ def render(
     """Write an episode as a GIF."""
     from etlgym.env.core import TriggerEnv
     from etlgym.plots.animation import write_gif
-    from etlgym.policies.loading import build_policy
-    from etlgym.policies.naming import load_source, observation_options_of, split_shield
+    from etlgym.policies.loading import (
+        build_policy,
+        load_source,
+        observation_options_of,
+        split_shield,
+    )
     from etlgym.tasks.suites import get_task
 
     chosen = get_task(task).replace(**common.assignments(settings))

@@ -35,7 +35,7 @@ _OVER = "NAME=A,B,C or NAME=LOW:HIGH:COUNT[:SCALE]"
 def _spaced(text: str) -> list[float]:
     """COUNT values from LOW to HIGH, on the scales of `tune --range`."""
     from etlgym.bench.sweeping import MAX_VALUES
-    from etlgym.policies.rule import Range
+    from etlgym.policies.rules import Range
 
     try:
         low, high, number, *scale = text.split(":", 3)

@@ -4,20 +4,83 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from etlgym.base.errors import check_name, lookup
-from etlgym.base.files import read_json, shipped, well_formed
-from etlgym.env.core import TriggerEnv
-from etlgym.policies import learn, schedulers, send
+import numpy as np
+
+from etlgym.base.errors import InputError, check_name, lookup
+from etlgym.base.files import PathLike, read_dataclass, read_json, shipped, well_formed, write_json
+from etlgym.env.core import Info, TriggerEnv
+from etlgym.policies import rules, schedulers
 from etlgym.policies.network import NetworkPolicy
-from etlgym.policies.pair import PaperPolicy, RulePair
-from etlgym.policies.paper import PaperLearn, PaperSend
-from etlgym.policies.replay import REPLAY, Replay, shipped_recordings
-from etlgym.policies.rule import Policy, Range, Rule
+from etlgym.policies.rules import PaperLearn, PaperPolicy, PaperSend, Policy, Range, Rule, RulePair
 from etlgym.policies.shield import EnvelopeTrigger, never_act
 from etlgym.tasks.suites import SUITES, suite_folder
 from etlgym.tasks.task import Task
+
+REPLAY = "replay"
+FORMAT = 1
+#: A recording has one letter for each tick's (send, learn).
+LETTERS = {(False, False): "-", (True, False): "s", (False, True): "l", (True, True): "b"}
+_ACTIONS = {letter: action for action, letter in LETTERS.items()}
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What `policy` did in its episode of `task` and `seed`.
+
+    Attributes:
+        cost: the mean cost of playing it back on `chosen_on`, which are other tuning seeds.
+    """
+
+    task: str
+    policy: str
+    seed: int
+    chosen_on: list[int]
+    cost: float
+    actions: str
+
+    def save(self, path: PathLike) -> None:
+        write_json(path, "recording", FORMAT, dataclasses.asdict(self))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Recording":
+        return read_dataclass(path, "recording", FORMAT, cls)
+
+
+def recordings_folder() -> Path:
+    return shipped("baselines", "recordings")
+
+
+def shipped_recordings() -> dict[str, Recording]:
+    """The recordings in baselines/, by task."""
+    recordings = map(Recording.load, sorted(recordings_folder().glob("[!.]*.json")))
+    return {recording.task: recording for recording in recordings}
+
+
+class Replay:
+    """Reads nothing but the tick. In a longer episode, the recording starts again at its end."""
+
+    def __init__(self, env: TriggerEnv, actions: str | None) -> None:
+        if actions is None:
+            raise InputError(
+                f"{REPLAY} has no recording of {env.task.name}. Give it `actions`, or use one of "
+                f"these tasks: {', '.join(shipped_recordings())}."
+            )
+        if not (isinstance(actions, str) and actions and _ACTIONS.keys() >= set(actions)):
+            raise InputError(
+                "`actions` must have a letter for each tick: s to send, l to learn, b for both, "
+                "and - for neither."
+            )
+        self._actions = [_ACTIONS[letter] for letter in actions]
+
+    def reset(self) -> None:
+        """The tick says where it is, so there is nothing to forget."""
+
+    def __call__(self, observation: np.ndarray, info: Info) -> tuple[bool, bool]:
+        return self._actions[info["tick"] % len(self._actions)]
+
 
 REFERENCE = "double-trigger"
 #: Arms fall under the double trigger when they share a channel and a node.
@@ -27,22 +90,22 @@ FLEET_METHODS = (FLEET_REFERENCE, "largest-gap", "input-change+residual", REFERE
 TUNED_FORMAT = 1
 
 SEND_RULES: dict[str, type[Rule]] = {
-    "periodic": send.Periodic,
-    "send-on-delta": send.SendOnDelta,
-    "relative": send.Relative,
-    "dynamic": send.Dynamic,
-    "input-change": send.InputChange,
-    "lyapunov": send.LyapunovDecrease,
+    "periodic": rules.PeriodicSend,
+    "send-on-delta": rules.SendOnDelta,
+    "relative": rules.Relative,
+    "dynamic": rules.Dynamic,
+    "input-change": rules.InputChange,
+    "lyapunov": rules.LyapunovDecrease,
     "paper": PaperSend,
-    "random": send.Chance,
+    "random": rules.RandomSend,
 }
 LEARN_RULES: dict[str, type[Rule]] = {
-    "periodic": learn.Periodic,
-    "variance": learn.Variance,
-    "relative-variance": learn.RelativeVariance,
-    "residual": learn.Residual,
+    "periodic": rules.PeriodicLearn,
+    "variance": rules.Variance,
+    "relative-variance": rules.RelativeVariance,
+    "residual": rules.Residual,
     "paper": PaperLearn,
-    "random": learn.Chance,
+    "random": rules.RandomLearn,
 }
 _PAIR_RANGES = {"max_hold": Range(0, 8, "int"), "resend": Range(0, 1, "int")}
 
@@ -86,8 +149,10 @@ def _scheduler(summary: str, kind: type[schedulers.Scheduler]) -> Builtin:
 
 
 def _paper_method(event_sends: bool, event_updates: bool, env: TriggerEnv) -> Policy:
-    send_rule = PaperSend() if event_sends else send.Periodic(1)
-    return PaperPolicy(env.setup, send_rule, PaperLearn() if event_updates else learn.Periodic(0))
+    send_rule = PaperSend() if event_sends else rules.PeriodicSend(1)
+    return PaperPolicy(
+        env.setup, send_rule, PaperLearn() if event_updates else rules.PeriodicLearn(0)
+    )
 
 
 def _trained(name: str, env: TriggerEnv) -> Policy:
@@ -115,9 +180,11 @@ POLICIES: dict[str, Builtin] = {
         {"tolerance": None, "margin": 1.0},
         {"margin": Range(0.1, 1.0, "linear")},
     ),
-    "synchronous": _pair("Sends and learns on one event, a change of input", send=send.InputChange),
+    "synchronous": _pair(
+        "Sends and learns on one event, a change of input", send=rules.InputChange
+    ),
     "random": _pair(
-        "Sends and learns at random, at tuned rates", send=send.Chance, learn=learn.Chance
+        "Sends and learns at random, at tuned rates", send=rules.RandomSend, learn=rules.RandomLearn
     ),
     "never": Builtin("Never sends or learns", lambda env: never_act),
     REPLAY: Builtin("Plays back a recorded episode, blind", Replay, {"actions": None}),

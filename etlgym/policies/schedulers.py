@@ -9,7 +9,7 @@ import numpy as np
 from etlgym.base.errors import check_number
 from etlgym.base.records import Flags, Vector
 from etlgym.env.core import Info
-from etlgym.policies.rule import tunable
+from etlgym.policies.rules import tunable
 from etlgym.tasks.task import Task
 
 

@@ -1,14 +1,173 @@
 """The envelope trigger, and the shield that gives its bound to any policy."""
 
+import math
+from collections import Counter
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from etlgym.base.errors import InputError, check_number
+from etlgym.control.envelope import Envelope, EnvelopeRates, Modes
 from etlgym.env.actions import read_action
 from etlgym.env.core import Info, check_one_arm, core_of
-from etlgym.policies.guard import Guard, budget_for
-from etlgym.policies.rule import Policy
+from etlgym.plants.robot import PHYSICS_STEP
+from etlgym.policies.rules import Policy
+from etlgym.tasks.delays import whole_ticks
+from etlgym.tasks.setup import Setup
+
+#: The budget aims this far inside the tolerance, so that the fading start gets under it.
+_INSIDE = 0.99
+
+
+def modes_of(setup: Setup) -> Modes:
+    return Modes(setup.dynamics, setup.task.tick, round(setup.task.tick / PHYSICS_STEP))
+
+
+def _sensor_margin(setup: Setup) -> float:
+    """The envelope holds for the measured state. Noise exceeds this once in 1e10 ticks."""
+    noise = max(setup.task.position_noise, setup.task.velocity_noise)
+    return noise * (math.sqrt(2 * setup.joints) + 7)
+
+
+def _measured(setup: Setup, any_policy: bool) -> tuple[float, float]:
+    rates = setup.calibration.envelope
+    least = rates and (rates.shield_budget if any_policy else rates.smallest_budget)
+    if not (rates and least and rates.largest_budget):
+        who = "the shield" if any_policy else "the envelope trigger"
+        raise InputError(f"Calibration found no tolerance that {who} keeps on {setup.task.name}.")
+    return least, rates.largest_budget
+
+
+def smallest_tolerance(env: gym.Env[Any, Any], any_policy: bool = False) -> float:
+    """The least tolerance that the envelope trigger keeps, or the shield round any policy."""
+    setup = core_of(env).setup
+    exact = _measured(setup, any_policy)[0] * modes_of(setup).gain / _INSIDE + _sensor_margin(setup)
+    scale = 10 ** (2 - math.floor(math.log10(exact)))
+    return math.ceil(exact * scale) / scale
+
+
+def budget_for(env: gym.Env[Any, Any], tolerance: float | None, any_policy: bool) -> float:
+    """W for a tolerance, or for the smallest one if None. One that is too small is refused."""
+    setup, smallest = core_of(env).setup, smallest_tolerance(env, any_policy)
+    tolerance = smallest if tolerance is None else tolerance
+    check_number("tolerance", tolerance)
+    if tolerance < smallest:
+        raise InputError(
+            f"A tolerance of {tolerance:g} cannot be kept on {setup.task.name}"
+            f"{' whatever the policy does' if any_policy else ''}. "
+            f"The smallest possible is {smallest:g}."
+        )
+    budget = (tolerance - _sensor_margin(setup)) * _INSIDE / modes_of(setup).gain
+    return min(budget, _measured(setup, any_policy)[1])
+
+
+class Guard:
+    """Call `needs` once on every tick.
+
+    Args:
+        budget: W, in rad/s².
+        margin: hold the command only inside this share of the budget. Sending earlier than the
+            bound needs lowers the error, and leaves the bound as it is.
+
+    Attributes:
+        broken: for each assumption that has broken, on how many ticks it did.
+        unknown: w̄ at the latest tick.
+        shortfall: the most by which ‖w‖ has exceeded w̄ in this episode.
+    """
+
+    def __init__(self, setup: Setup, rates: EnvelopeRates, budget: float, margin: float) -> None:
+        check_number("margin", margin, 0.01, 1)
+        self._setup, self._rates, self.budget, self._margin = setup, rates, budget, margin
+        self._modes, self._slopes = modes_of(setup), np.array(rates.slopes)
+        self._sensor_margin = _sensor_margin(setup)
+        self._ages: dict[int, tuple[int, int]] = {}
+        self.reset()
+
+    def reset(self) -> None:
+        self._anchor(self._setup.nominal_error())
+        self.broken: Counter[str] = Counter()
+        self.unknown = self.shortfall = 0.0
+        self._next_tick = self._losses = 0
+
+    def _anchor(self, error: np.ndarray) -> None:
+        start = self._modes.sizes(error)
+        self._promised = Envelope(self._modes, start, self.budget, self._rates.start_allowance)
+        self._inner = Envelope(self._modes, start, self._margin * self.budget)
+
+    def error_bound(self, time: float) -> float:
+        """The bound on ‖e‖ at the tick nearest `time`."""
+        limits = self._promised.at(round(time / self._modes.tick))
+        return self._modes.error_bound(*limits) + self._sensor_margin
+
+    def needs(self, info: Info) -> tuple[bool, bool]:
+        """Whether the envelope needs a send, and whether it needs an update, on this tick."""
+        tick, error, state = info["tick"], info["error"].reshape(2, -1), info["state"]
+        if tick == 0:
+            self.reset()
+            self._anchor(error)
+            self._job_state = state.copy()
+        elif tick != self._next_tick:
+            raise InputError("The envelope must see every tick of an episode, from tick 0.")
+        else:
+            self._check_last_tick(info, error)
+        self._next_tick = tick + 1
+        if info["learner_idle"]:
+            self._prediction_state, self._job_state = self._job_state, state.copy()
+        drift = math.hypot(*(self._slopes * (state - self._prediction_state)).tolist())
+        self.unknown = self._rates.base + info["prediction_residual"] + drift
+
+        coasting = self._modes.coast @ error
+        held, sent = info["acceleration_if_held"], info["acceleration_if_sent"]
+        self._expected = coasting + held, coasting + sent
+        send = tick == 0 or not self._fits(self._expected[0], self._inner, tick)
+        if send and not self._fits(self._expected[1], self._promised, tick):
+            ideal = self._setup.dynamics.matrix[1] @ error
+            self.broken["budget" if np.allclose(sent, ideal, atol=1e-6) else "saturation"] += 1
+        return send, info["learner_idle"] and self._needs_update(info)
+
+    def _fits(self, modes: np.ndarray, envelope: Envelope, tick: int) -> bool:
+        (first, second), (first_limit, second_limit) = _sizes(modes), envelope.at(tick + 1)
+        return first + self.unknown <= first_limit and second + self.unknown <= second_limit
+
+    def _check_last_tick(self, info: Info, error: np.ndarray) -> None:
+        """w is what the last tick did beyond what was expected, so it can be measured now."""
+        happened = self._modes.transform @ error - self._expected[info["sent"]]
+        excess = max(_sizes(happened)) - self.unknown
+        if excess > 0:
+            self.shortfall = max(self.shortfall, excess)
+            self.broken["model_error"] += 1
+        if info["known_losses"] > self._losses:
+            self.broken["packet_loss"] += 1
+            self._losses = info["known_losses"]
+        if self._setup.link.longest_latency:
+            self.broken["latency"] += 1
+
+    def _last_use(self, size: int) -> tuple[int, int]:
+        """The greatest age, in ticks, at which this job's prediction is used: as it is, or learned.
+
+        It is used until the next job is done, and that job may learn.
+        """
+        if size not in self._ages:
+            task, bound = self._setup.task, self._setup.delay.bound
+            now, grown, twice = (bound(min(size + more, task.capacity)) for more in range(3))
+            predict, learn, later = (
+                whole_ticks(seconds, task.tick) for seconds in (now, now + grown, grown + twice)
+            )
+            self._ages[size] = predict + learn - 1, learn + later - 1
+        return self._ages[size]
+
+    def _needs_update(self, info: Info) -> bool:
+        """Learn if w̄ would outgrow the budget, unless the update's own delay makes w̄ larger."""
+        per_tick = self._rates.drift_rate * self._modes.tick
+        age, age_if_learned = self._last_use(info["data_size"])
+        unknown = info["residual"] + per_tick * age
+        return bool(unknown > max(self.budget - self._rates.base, per_tick * age_if_learned))
+
+
+def _sizes(modes: np.ndarray) -> tuple[float, float]:
+    first, second = (np.abs(modes) if modes.dtype.kind == "c" else modes).tolist()
+    return math.hypot(*first), math.hypot(*second)
 
 
 def _guard(

@@ -10,7 +10,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.files import replacing
 from etlgym.base.user_code import local_sources
 from etlgym.bench.results import Result
-from etlgym.policies.naming import fingerprint_of, load_source
+from etlgym.policies.loading import fingerprint_of, load_source
 from etlgym.policies.network import NetworkPolicy
 from etlgym.ranking.sources import policy_file, with_file
 

@@ -7,7 +7,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.files import PathLike, read_toml
 from etlgym.base.user_code import local_sources, source_file
 from etlgym.bench.results import Result
-from etlgym.policies.naming import SHIELDED, kind_of, split_shield
+from etlgym.policies.loading import SHIELDED, kind_of, split_shield
 from etlgym.tasks.suites import anchor_paths, code_in
 
 

@@ -11,9 +11,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import check_format, replacing
-from etlgym.policies.models.convert import to_network
-from etlgym.policies.models.layout import Layout
 from etlgym.policies.network import NetworkPolicy
+from etlgym.policies.torch_models import Layout, to_network
 from etlgym.rl.curves import Curve, write_curve
 from etlgym.rl.environments import CLIP, Normalisation, as_bits
 from etlgym.rl.recipe import Recipe

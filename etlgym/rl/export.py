@@ -5,9 +5,8 @@ from typing import Any
 
 from etlgym.base.errors import InputError, check_number
 from etlgym.base.files import PathLike
-from etlgym.policies.inputs import MAX_FRAMES
-from etlgym.policies.naming import open_model
-from etlgym.policies.network import NetworkPolicy
+from etlgym.policies.loading import open_model
+from etlgym.policies.network import MAX_FRAMES, NetworkPolicy
 
 
 def export_weights(
@@ -34,7 +33,7 @@ def export_weights(
     if isinstance(model, str | os.PathLike):
         policy = open_model(os.fspath(model), trust, normaliser=normaliser, env=env, frames=frames)
     else:
-        from etlgym.policies.models.convert import from_model
+        from etlgym.policies.torch_models import from_model
 
         policy = from_model(model, normaliser, env, frames)
     if not isinstance(policy, NetworkPolicy):

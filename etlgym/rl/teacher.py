@@ -7,7 +7,7 @@ import numpy as np
 
 from etlgym.env.actions import read_fleet_action
 from etlgym.env.core import TriggerEnv
-from etlgym.policies.rule import Policy
+from etlgym.policies.rules import Policy
 
 _TEACHER_EPISODES = 4
 

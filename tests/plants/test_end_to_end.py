@@ -10,9 +10,8 @@ from helpers import ROOT, episode, random_actions, steps
 from plants.models import GYMNASIUM, SCENE, URDF
 
 import etlgym
-from etlgym.policies.builtin import POLICIES
-from etlgym.policies.naming import observation_options_of
-from etlgym.policies.replay import LETTERS
+from etlgym.policies.builtin import LETTERS, POLICIES
+from etlgym.policies.loading import observation_options_of
 
 MOTIONS = """
 from math import cos, sin

@@ -10,7 +10,7 @@ from helpers import episode
 import etlgym
 from etlgym import InputError
 from etlgym.base.seeds import TUNING
-from etlgym.policies.replay import Recording, shipped_recordings
+from etlgym.policies.builtin import Recording, shipped_recordings
 
 SHORT = etlgym.TASKS["Pendulum-v0"].replace(ticks=60)
 

@@ -8,7 +8,7 @@ import etlgym
 from etlgym import InputError
 from etlgym.bench.episode import play
 from etlgym.policies.builtin import LEARN_RULES, POLICIES, SEND_RULES
-from etlgym.policies.naming import observation_options_of
+from etlgym.policies.loading import observation_options_of
 
 PLAIN = {"max_hold": 0, "resend": 0}
 PAIRS = ["+".join(pair) for pair in itertools.product(SEND_RULES, LEARN_RULES)]

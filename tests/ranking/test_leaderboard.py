@@ -10,7 +10,7 @@ from helpers import ROOT, python
 import etlgym
 from etlgym.bench.episode import Episode
 from etlgym.policies.builtin import PAPER_METHODS, shipped_parameters
-from etlgym.policies.naming import fingerprint_of
+from etlgym.policies.loading import fingerprint_of
 from etlgym.ranking import leaderboard
 from etlgym.ranking.verification import _differences, _summaries_follow, verify
 

@@ -14,7 +14,7 @@ from torch import nn
 import etlgym
 from etlgym import InputError
 from etlgym.bench.episode import play
-from etlgym.policies.models.layout import possible_layouts
+from etlgym.policies.torch_models import possible_layouts
 from etlgym.ranking.gathering import gather
 
 TICKS, SEED = 80, 5

@@ -1,1 +1,0 @@
-"""Users' torch models as policies. These modules import torch, so import them only on need."""

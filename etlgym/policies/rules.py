@@ -1,0 +1,326 @@
+"""Trigger rules for sending and learning, and policies made of one of each (docs/policies.md)."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from random import Random
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from etlgym.base.errors import InputError, check_number
+from etlgym.control.certificates import JobStart
+from etlgym.env.core import Info
+from etlgym.tasks.setup import Setup
+
+#: Any callable (observation, info) -> (send, learn). It may also have `reset()`,
+#: `error_bound(t)` and `report()`.
+Policy: TypeAlias = Callable[[np.ndarray, Info], Any]
+
+
+@dataclass(frozen=True)
+class Range:
+    """Where `etlgym tune` looks for a parameter. `scale` is "log", "linear" or "int"."""
+
+    low: float
+    high: float
+    scale: str = "log"
+
+    def __post_init__(self) -> None:
+        ordered = -math.inf < self.low < self.high < math.inf
+        if not ordered or self.scale not in ("log", "linear", "int"):
+            raise InputError(
+                f"A range needs finite low < high, and log, linear or int; got {self}."
+            )
+        if self.scale == "log" and self.low <= 0:
+            raise InputError(f"A log range must start above 0; got {self}.")
+
+    def at(self, share: float) -> float:
+        """The value `share` of the way from low to high, to four digits."""
+        if self.scale == "int":
+            return int(min(self.low + share * (self.high - self.low + 1), self.high))
+        if self.scale == "log":
+            return float(f"{self.low * (self.high / self.low) ** share:.4g}")
+        return float(f"{self.low + share * (self.high - self.low):.4g}")
+
+
+def tunable(default: float, low: float, high: float, scale: str = "log") -> Any:
+    """A rule's parameter, with its default and its search range."""
+    return dataclasses.field(default=default, metadata={"range": Range(low, high, scale)})
+
+
+@dataclass
+class Rule(ABC):
+    """Decides one bit of the action. Its fields are its parameters: numbers, not negative."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            check_number(field.name, getattr(self, field.name))
+
+    def start(self, setup: Setup, info: Info) -> None:  # noqa: B027
+        """Begin an episode, with the info of its tick 0."""
+
+    @abstractmethod
+    def __call__(self, info: Info) -> bool:
+        """Called on every tick for a send rule, and on every idle tick for a learn rule."""
+
+
+@dataclass
+class PeriodicSend(Rule):
+    """Send every `period` ticks, on average if that is not a whole number."""
+
+    period: float = tunable(2.0, 1.0, 8.0)
+
+    def __call__(self, info: Info) -> bool:
+        return bool(info["sends"] * self.period <= info["tick"] + 1e-9)
+
+
+@dataclass
+class RandomSend(Rule):
+    """Send with a fixed probability."""
+
+    probability: float = tunable(0.5, 0.05, 1.0)
+    #: Part of the seed, so a change to it would change the released episodes.
+    stream: ClassVar[str] = "etlgym.policies.send"
+
+    def start(self, setup: Setup, info: Info) -> None:
+        self._random = Random(f"{self.stream} {info['policy_seed']}")
+
+    def __call__(self, info: Info) -> bool:
+        return self._random.random() < self.probability
+
+
+class _SinceSend(Rule):
+    """A rule on ‖e − e_sent‖, the change in the tracking error since the last send."""
+
+    def start(self, setup: Setup, info: Info) -> None:
+        self._sent = self._last = info["error"].tolist()
+
+    def change(self, info: Info) -> float:
+        if info["sent"]:
+            self._sent = self._last
+        self._last = info["error"].tolist()
+        return math.dist(self._last, self._sent)
+
+
+@dataclass
+class SendOnDelta(_SinceSend):
+    """Send when ‖e − e_sent‖ ≥ threshold."""
+
+    threshold: float = tunable(0.015, 0.002, 0.1)
+
+    def __call__(self, info: Info) -> bool:
+        return self.change(info) >= self.threshold
+
+
+@dataclass
+class Relative(_SinceSend):
+    """Tabuada's rule with a floor: send when ‖e − e_sent‖ ≥ ratio·‖e‖ + floor."""
+
+    ratio: float = tunable(0.02, 0.001, 2.0)
+    floor: float = tunable(0.015, 0.001, 0.1)
+
+    def __call__(self, info: Info) -> bool:
+        return bool(self.change(info) >= self.ratio * info["measured_error"] + self.floor)
+
+
+@dataclass
+class Dynamic(_SinceSend):
+    """Girard's rule, which saves unused margin in a reserve r.
+
+    With m = (ratio·‖e‖ + floor)² − ‖e − e_sent‖² and ṙ = −decay·r + m, send when r + weight·m ≤ 0.
+    """
+
+    ratio: float = tunable(0.02, 0.001, 2.0)
+    floor: float = tunable(0.01, 0.001, 0.1)
+    decay: float = tunable(50.0, 1.0, 500.0)
+    weight: float = tunable(0.02, 0.002, 1.0)
+
+    def start(self, setup: Setup, info: Info) -> None:
+        super().start(setup, info)
+        self._reserve, self._tick = 0.0, setup.task.tick
+
+    def __call__(self, info: Info) -> bool:
+        allowed = (self.ratio * info["measured_error"] + self.floor) ** 2
+        margin = allowed - self.change(info) ** 2
+        send = bool(self._reserve + self.weight * margin <= 0.0)
+        kept = self._reserve * math.exp(-self.decay * self._tick)
+        self._reserve = max(0.0, kept + self._tick * (allowed if send else margin))
+        return send
+
+
+@dataclass
+class InputChange(Rule):
+    """Send when the fresh command differs from the held one by `threshold`, as an acceleration."""
+
+    threshold: float = tunable(1.75, 0.3, 10.0)
+
+    def __call__(self, info: Info) -> bool:
+        return bool(info["command_gap"] >= self.threshold)
+
+
+@dataclass
+class LyapunovDecrease(Rule):
+    """Send when holding would raise V̇ above its value under a send by slack·‖e‖² + floor.
+
+    A send gives V̇ = −‖e‖², so this keeps V̇ ≤ −(1 − slack)‖e‖² + floor.
+    """
+
+    slack: float = tunable(0.01, 1e-4, 1.0)
+    floor: float = tunable(2e-4, 1e-5, 1e-2)
+
+    def start(self, setup: Setup, info: Info) -> None:
+        self._weights = 2 * setup.dynamics.weights[1]
+
+    def __call__(self, info: Info) -> bool:
+        mismatch = info["acceleration_if_held"] - info["acceleration_if_sent"]
+        rise = self._weights.dot(info["error"].reshape(2, -1).dot(mismatch))
+        return bool(rise >= self.slack * info["measured_error"] ** 2 + self.floor)
+
+
+@dataclass
+class PeriodicLearn(Rule):
+    """Learn every `period` ticks, or as soon after as the node is idle. 0 learns at every job."""
+
+    period: float = tunable(33.0, 3.0, 300.0)
+
+    def __call__(self, info: Info) -> bool:
+        return bool((info["updates"] + 0.5) * self.period <= info["tick"])
+
+
+@dataclass
+class RandomLearn(RandomSend):
+    """Learn with a fixed probability. Its draws are independent of the send rule's."""
+
+    probability: float = tunable(0.5, 0.003, 1.0)
+    stream: ClassVar[str] = "etlgym.policies.learn"
+
+
+@dataclass
+class Variance(Rule):
+    """Learn when ‖σ‖ > threshold."""
+
+    threshold: float = tunable(0.2, 0.01, 3.0)
+
+    def __call__(self, info: Info) -> bool:
+        return bool(info["job_std"] > self.threshold)
+
+
+@dataclass
+class RelativeVariance(Rule):
+    """Umlauft and Hirche's rule with a floor: learn when ‖σ‖ > ratio·‖e‖ + floor."""
+
+    ratio: float = tunable(0.2, 0.005, 50.0)
+    floor: float = tunable(0.2, 0.01, 3.0)
+
+    def __call__(self, info: Info) -> bool:
+        return bool(info["job_std"] > self.ratio * info["measured_error"] + self.floor)
+
+
+@dataclass
+class Residual(Rule):
+    """Learn when the label differs from the prediction by more than `threshold`."""
+
+    threshold: float = tunable(0.4, 0.03, 6.0)
+
+    def __call__(self, info: Info) -> bool:
+        return bool(info["residual"] > self.threshold)
+
+
+@dataclass
+class _PaperRule(Rule):
+    #: Multiplies the task's β.
+    scale: float = tunable(1.0, 0.003, 3.0)
+
+    def start(self, setup: Setup, info: Info) -> None:
+        noise_bound = self.scale * setup.mismatch.noise_bound
+        self._mismatch = dataclasses.replace(setup.mismatch, noise_bound=noise_bound)
+        self._certificate, self._first_value = setup.certificate, info["lyapunov"]
+
+    def job_start(self, info: Info) -> JobStart:
+        value, job_bound = info["lyapunov"], self.scale * info["job_bound"]
+        if info["tick"] == 0:
+            return JobStart.first(value, job_bound, self._mismatch)
+        previous_time = info["prediction_age"] * self._mismatch.tick
+        return JobStart(value, self.scale * info["prediction_bound"], previous_time, job_bound)
+
+
+@dataclass
+class PaperSend(_PaperRule):
+    """Send when ρᵘ ≥ 0. That includes every delivery, where ρᵘ is exactly 0."""
+
+    def __call__(self, info: Info) -> bool:
+        if info["learner_idle"]:
+            self._job = self.job_start(info)
+            return True
+        elapsed = info["job_age"] * self._mismatch.tick
+        return (
+            self._certificate.send_margin(self._mismatch, self._job, elapsed, info["lyapunov"]) >= 0
+        )
+
+
+@dataclass
+class PaperLearn(_PaperRule):
+    """Learn when ρᶠ ≥ 0: without this sample, the bound V̄ could not be promised."""
+
+    def __call__(self, info: Info) -> bool:
+        certificate, mismatch = self._certificate, self._mismatch
+        ceiling = certificate.flow(info["time"], self._first_value, mismatch.guaranteed)
+        return certificate.learn_margin(mismatch, self.job_start(info), ceiling) >= 0
+
+
+class RulePair:
+    """Any send rule with any learn rule. With no learn rule, it learns whenever it sends.
+
+    Args:
+        max_hold: send at the latest this many ticks after the last send; 0 for no limit.
+        resend: 1 to send on hearing that the newest command was lost.
+    """
+
+    def __init__(
+        self, setup: Setup, send: Rule, learn: Rule | None, max_hold: int = 0, resend: int = 0
+    ) -> None:
+        check_number("max_hold", max_hold, whole=True)
+        check_number("resend", resend, 0, 1, whole=True)
+        self.setup, self.send, self.learn = setup, send, learn
+        self._max_hold, self._resend = max_hold or np.inf, bool(resend)
+        self.reset()
+
+    def reset(self) -> None:
+        self._started = False
+
+    def start(self, info: Info) -> None:
+        self.send.start(self.setup, info)
+        if self.learn is not None:
+            self.learn.start(self.setup, info)
+        self._started = True
+
+    def __call__(self, observation: np.ndarray, info: Info) -> tuple[bool, bool]:
+        if info["tick"] == 0 or not self._started:
+            self.start(info)
+        send = (
+            self.send(info)
+            or info["ticks_since_send"] >= self._max_hold
+            or (self._resend and info["command_lost"])
+        )
+        return send, info["learner_idle"] and (send if self.learn is None else self.learn(info))
+
+
+class PaperPolicy(RulePair):
+    """One of the paper's four methods, which all claim the bound ē."""
+
+    def reset(self) -> None:
+        super().reset()
+        error = self.setup.nominal_error()
+        self._first_value = float(np.sum(error * (self.setup.dynamics.weights @ error)))
+
+    def start(self, info: Info) -> None:
+        super().start(info)
+        self._first_value = info["lyapunov"]
+
+    def error_bound(self, time: float) -> float:
+        """ē(t). Until the episode's first call it assumes the task's nominal start."""
+        certificate, allowed = self.setup.certificate, self.setup.mismatch.guaranteed
+        return certificate.error_at(certificate.flow(time, self._first_value, allowed))

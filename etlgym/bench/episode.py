@@ -10,7 +10,7 @@ from etlgym.base.errors import InputError
 from etlgym.bench.seeding import seeded_globals
 from etlgym.bench.tallies import ArmTally, FleetTally
 from etlgym.env.core import TriggerEnv
-from etlgym.execution.apart import StoppedError
+from etlgym.execution.isolation import StoppedError
 from etlgym.policies.loading import EachArm
 from etlgym.policies.rules import Policy
 

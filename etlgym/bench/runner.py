@@ -9,8 +9,7 @@ from etlgym.bench.episode import Episode
 from etlgym.bench.jobs import Job
 from etlgym.bench.outcome import versions
 from etlgym.bench.running import run_job
-from etlgym.execution.journal import Journal
-from etlgym.execution.workers import Progress, Workers
+from etlgym.execution.workers import Journal, Progress, Workers
 
 
 class Runner:

@@ -17,7 +17,7 @@ from etlgym.bench.jobs import Job, PackedPolicy, code_digest
 from etlgym.bench.stand_in import prepare_stand_in
 from etlgym.bench.tables import printable
 from etlgym.env.core import TriggerEnv
-from etlgym.execution.apart import StoppedError, run_apart
+from etlgym.execution.isolation import StoppedError, run_apart
 from etlgym.tasks.serialise import PackedTask
 
 R = TypeVar("R")

@@ -15,13 +15,11 @@ from etlgym.base.seeds import HELD_OUT, TUNING, refuse_leaderboard_seeds, seed_l
 from etlgym.bench import tuning
 from etlgym.bench.evaluation import Evaluation, pack_tasks
 from etlgym.bench.jobs import Job, PackedPolicy
-from etlgym.bench.limits import TIMEOUT, time_limit
 from etlgym.bench.runner import Runner
 from etlgym.bench.sweep_points import Point, is_option, parameter_name
 from etlgym.bench.sweeps import Sweep
 from etlgym.env.actions import plain
-from etlgym.execution.journal import keeping_journals
-from etlgym.execution.workers import Progress, Workers
+from etlgym.execution.workers import TIMEOUT, Progress, Workers, keeping_journals, time_limit
 from etlgym.policies.builtin import find_builtin
 from etlgym.tasks.serialise import PackedTask
 from etlgym.tasks.suites import TaskLike, chosen_tasks

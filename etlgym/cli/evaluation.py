@@ -8,7 +8,6 @@ from typer import Option
 
 from etlgym.base.errors import check_name, check_number
 from etlgym.base.files import PICTURES
-from etlgym.bench.limits import TIMEOUT
 from etlgym.cli import common
 from etlgym.cli.common import (
     Jobs,
@@ -24,6 +23,7 @@ from etlgym.cli.common import (
     Timeout,
     Trust,
 )
+from etlgym.execution.workers import TIMEOUT
 
 if TYPE_CHECKING:
     from etlgym.bench.results import Result
@@ -75,7 +75,7 @@ def evaluate(
     from etlgym.base.seeds import seed_list
     from etlgym.bench import evaluation
     from etlgym.bench.results import FORMATS
-    from etlgym.execution.journal import keeping_journals
+    from etlgym.execution.workers import keeping_journals
 
     check_name("format", style, FORMATS)
     common.check_outputs(out or [], [*dict(FORMATS.values()), *PICTURES])
@@ -143,7 +143,7 @@ def tune(
 ) -> None:
     """Search a policy's parameters on tuning seeds, and trace its front by sweeping the prices."""
     from etlgym.bench import tuning
-    from etlgym.execution.journal import keeping_journals
+    from etlgym.execution.workers import keeping_journals
 
     paths = out or []
     if not any(path.suffix.lower() == ".json" for path in paths):

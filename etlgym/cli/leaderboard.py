@@ -8,9 +8,9 @@ from typer import Argument, Option
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import read_text, write_text
-from etlgym.bench.limits import TIMEOUT
 from etlgym.cli import common
 from etlgym.cli.common import Jobs, Scheduler, Timeout, Trust
+from etlgym.execution.workers import TIMEOUT
 
 app = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Add, verify and publish results."

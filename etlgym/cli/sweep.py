@@ -9,7 +9,6 @@ from typer import Argument, Option
 
 from etlgym.base.errors import InputError, check_name, check_number
 from etlgym.base.files import PICTURES
-from etlgym.bench.limits import TIMEOUT
 from etlgym.cli import common
 from etlgym.cli.common import (
     Jobs,
@@ -24,6 +23,7 @@ from etlgym.cli.common import (
     Timeout,
     Trust,
 )
+from etlgym.execution.workers import TIMEOUT
 
 if TYPE_CHECKING:
     from etlgym.bench.sweeping import Curve
@@ -127,7 +127,7 @@ def sweep(
     from etlgym.base.seeds import seed_list
     from etlgym.bench import sweeping
     from etlgym.bench.results import FORMATS
-    from etlgym.execution.journal import keeping_journals
+    from etlgym.execution.workers import keeping_journals
     from etlgym.plots.sweeps import AXES
 
     check_name("format", style, FORMATS)

@@ -14,11 +14,11 @@ from pathlib import Path
 from etlgym.base.errors import InputError
 from etlgym.base.files import PathLike, digest, shipped
 from etlgym.base.seeds import LEADERBOARD
-from etlgym.bench.limits import TIMEOUT, time_limit
 from etlgym.bench.outcome import FLEET_MEANS
 from etlgym.bench.results import Result
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import printable
+from etlgym.execution.workers import TIMEOUT, time_limit
 from etlgym.policies.builtin import reference_of
 from etlgym.ranking.gathering import copy_files, gather
 from etlgym.ranking.sources import locate, policy_file

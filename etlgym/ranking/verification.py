@@ -13,11 +13,10 @@ from etlgym.bench.episode import Episode
 from etlgym.bench.evaluation import matched_periodic, pack_tasks, reference_jobs
 from etlgym.bench.format1 import Format1Outcome
 from etlgym.bench.jobs import Job, PackedPolicy
-from etlgym.bench.limits import TIMEOUT, time_limit
 from etlgym.bench.results import FORMAT, Result
 from etlgym.bench.runner import Runner
 from etlgym.env.score import ERROR_CAP
-from etlgym.execution.workers import Progress, Workers
+from etlgym.execution.workers import TIMEOUT, Progress, Workers, time_limit
 from etlgym.ranking.sources import locate
 from etlgym.tasks.serialise import PackedTask
 

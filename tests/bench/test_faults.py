@@ -9,7 +9,7 @@ from helpers import python
 
 import etlgym
 from etlgym import InputError
-from etlgym.execution import apart
+from etlgym.execution import isolation
 
 QUICK = {"tasks": "Pendulum-v0", "seeds": range(3), "options": {"ticks": 40}}
 POLICY = """
@@ -55,7 +55,7 @@ def test_a_hang_or_a_death_is_that_episodes_fault(folder, capsys, stop, cause):
 def test_workers_and_systems_that_cannot_fork_give_the_same_result(folder, monkeypatch, stop):
     (folder / "mine.py").write_text(POLICY.format(stop))
     expected = check_only_seed_1_faults(STOPS[stop], jobs=2)
-    monkeypatch.setattr(apart, "can_fork", lambda: False)
+    monkeypatch.setattr(isolation, "can_fork", lambda: False)
     assert check_only_seed_1_faults(STOPS[stop]) == expected
 
 
@@ -106,8 +106,8 @@ def test_each_command_takes_a_timeout(folder, cli):
 def test_a_script_needs_no_main_guard(folder, forks):
     (folder / "script.py").write_text(f"""
 import etlgym
-from etlgym.execution import apart
-if not {forks}: apart.can_fork = lambda: False
+from etlgym.execution import isolation
+if not {forks}: isolation.can_fork = lambda: False
 PERIOD = 2
 print("begun")
 print(etlgym.evaluate(lambda o, info: (info["tick"] % PERIOD == 0, 0), **{QUICK}).episodes[2].sends)

@@ -1,4 +1,4 @@
-from etlgym.execution.journal import Journal
+from etlgym.execution.workers import Journal
 
 
 def journal():

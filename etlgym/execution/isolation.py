@@ -4,25 +4,146 @@ The child is a fork, which is quick to start and is used once. Where forking is 
 new interpreter, which is slow to start and so is kept for the next piece of work.
 """
 
+import ctypes
 import functools
+import gc
 import importlib
+import io
 import os
 import pickle
 import signal
 import subprocess
 import sys
 import threading
+import time
+import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
+import psutil
 from threadpoolctl import ThreadpoolController
 
-from etlgym.base.user_code import pack
-from etlgym.execution import child
-from etlgym.execution.lifetime import kill_with_children
+from etlgym.base.user_code import is_library, pack
+
+_SET_PARENT_DEATH_SIGNAL = 1
+
+
+def watch_parent(parent: int) -> None:
+    """End this process soon after `parent`, however that ends."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def die_with_parent(parent: int) -> None:
+    """`watch_parent` for a process that may get stuck in C code, where no other thread can run.
+
+    Linux ends it along with the thread that started it.
+    """
+    if sys.platform != "linux":
+        watch_parent(parent)
+        return
+    ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL))
+    if os.getppid() != parent:
+        os._exit(1)
+
+
+def kill_with_children(pid: int) -> None:
+    """Kill a process that this one started, and those that it started in turn."""
+    with suppress(psutil.Error):
+        process = psutil.Process(pid)
+        for each in (process, *process.children(recursive=True)):
+            with suppress(psutil.Error):
+                each.kill()
+
+
+def send(pipe: IO[bytes], kind: str, content: Any = None) -> None:
+    pipe.write(pickle.dumps((kind, content)))
+    pipe.flush()
+
+
+class _Forwarded(io.RawIOBase):
+    """Hands output to the parent, whose own stream may be a notebook's or a progress bar's."""
+
+    def __init__(self, pipe: IO[bytes], stream: str) -> None:
+        self._pipe, self._stream = pipe, stream
+
+    def writable(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return 1 if self._stream == "stdout" else 2
+
+    def write(self, data: Any) -> int:
+        send(self._pipe, self._stream, bytes(data).decode(errors="replace"))
+        return len(data)
+
+
+def attach(pipe: IO[bytes], parent: int) -> None:
+    """Tie this process's life and output to its parent."""
+    die_with_parent(parent)
+    for stream in ("stdout", "stderr"):
+        raw: Any = _Forwarded(pipe, stream)
+        setattr(sys, stream, io.TextIOWrapper(raw, "utf-8", "backslashreplace", write_through=True))
+
+    def detach() -> None:
+        """A process forked from here must not hold the pipe, whose end shows this one's death."""
+        sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
+        pipe.close()
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=detach)
+
+
+def _sendable(error: BaseException) -> BaseException:
+    try:
+        copy: BaseException = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.add_note("".join(traceback.format_exception(error)).rstrip())
+    return copy
+
+
+def answer(pipe: IO[bytes], prepare: Callable[[], Callable[[], Any]]) -> None:
+    """Do one piece of work, and say when it starts, what it imported and how it ended."""
+    try:
+        work = prepare()
+        known = set(sys.modules)
+        gc.freeze()
+        send(pipe, "started")
+        result = work()
+        gc.collect()  # closes the files that the work left open
+        new = [name for name in list(sys.modules) if name not in known]
+        send(pipe, "imported", [name for name in new if is_library(sys.modules.get(name))])
+        send(pipe, "returned", result)
+    except BaseException as error:
+        send(pipe, "raised", _sendable(error))
+
+
+def serve(parent: int) -> None:
+    """Answer each request on standard input, until that is closed."""
+    requests, pipe = open(os.dup(0), "rb"), open(os.dup(1), "wb")  # noqa: SIM115
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    attach(pipe, parent)
+
+    def prepare() -> Any:
+        _, (folder, sys.path[:], packed) = pickle.load(requests)
+        os.chdir(folder)
+        return pickle.loads(packed)()
+
+    while requests.peek(1):
+        answer(pipe, prepare)
+
 
 R = TypeVar("R")
 
@@ -109,8 +230,8 @@ def _in_fork(work: Callable[[], Any], timeout: float) -> tuple[str, Any]:
             if torch := sys.modules.get("torch"):
                 torch.set_num_threads(1)
             with open(writing, "wb") as pipe:
-                child.attach(pipe, parent)
-                child.answer(pipe, lambda: work)
+                attach(pipe, parent)
+                answer(pipe, lambda: work)
         finally:
             os._exit(0)
     os.close(writing)
@@ -136,7 +257,7 @@ class _Interpreter:
     def _start(self) -> None:
         start = (
             f"import sys; sys.path.append({str(Path(__file__).parents[2])!r}); "
-            f"from etlgym.execution.child import serve; serve({os.getpid()})"
+            f"from etlgym.execution.isolation import serve; serve({os.getpid()})"
         )
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", start], stdin=subprocess.PIPE, stdout=subprocess.PIPE
@@ -153,7 +274,7 @@ class _Interpreter:
             if self._process is None or self._process.poll() is not None:
                 self._start()
             try:
-                child.send(self._process.stdin, "request", request)
+                send(self._process.stdin, "request", request)
                 kind, content = _listen(self._process.stdout, self._process.pid, timeout)
             except BaseException:
                 self._stop()

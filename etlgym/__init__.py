@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from etlgym.base.seeds import arm_seed as arm_seed
     from etlgym.bench.evaluation import evaluate as evaluate
     from etlgym.bench.results import Result as Result
-    from etlgym.bench.sweeping import Curve as Curve
-    from etlgym.bench.sweeping import sweep as sweep
-    from etlgym.bench.sweeps import Sweep as Sweep
+    from etlgym.bench.sweep import Curve as Curve
+    from etlgym.bench.sweep import Sweep as Sweep
+    from etlgym.bench.sweep import sweep as sweep
     from etlgym.bench.tuning import tune as tune
     from etlgym.calibration import calibrate as calibrate
     from etlgym.control.certificates import ClassK as ClassK
@@ -85,9 +85,9 @@ _HOMES = {
     "evaluate": "bench.evaluation",
     "Result": "bench.results",
     "tune": "bench.tuning",
-    "sweep": "bench.sweeping",
-    "Curve": "bench.sweeping",
-    "Sweep": "bench.sweeps",
+    "sweep": "bench.sweep",
+    "Curve": "bench.sweep",
+    "Sweep": "bench.sweep",
     "standing": "ranking.leaderboard",
     "plot_result": "plots.fronts",
     "plot_sharing": "plots.sharing",

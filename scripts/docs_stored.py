@@ -13,7 +13,7 @@ from stored_policies import TUNED
 import etlgym
 from etlgym.base.files import shipped
 from etlgym.bench.results import Result
-from etlgym.bench.sweeps import value_text
+from etlgym.bench.sweep import value_text
 from etlgym.bench.tables import Table
 from etlgym.env.core import TriggerEnv
 from etlgym.ranking import leaderboard

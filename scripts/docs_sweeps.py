@@ -4,8 +4,8 @@ from docs_measured import IMAGES
 
 import etlgym
 from etlgym import Curve
-from etlgym.bench.reports import cell
-from etlgym.bench.sweeps import value_text
+from etlgym.bench.results import cell
+from etlgym.bench.sweep import value_text
 from etlgym.bench.tables import Table
 from etlgym.plots import style
 

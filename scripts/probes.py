@@ -16,7 +16,7 @@ from etlgym.base.seeds import LEADERBOARD
 from etlgym.bench.episode import Episode
 from etlgym.bench.results import Result
 from etlgym.bench.statistics import Estimate
-from etlgym.bench.sweeps import Sweep
+from etlgym.bench.sweep import Sweep
 from etlgym.ranking import leaderboard
 
 PROBES = shipped("baselines", "probes")

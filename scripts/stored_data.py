@@ -30,8 +30,7 @@ from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import digest
 from etlgym.base.seeds import LEADERBOARD
 from etlgym.bench.evaluation import Evaluation, pack_tasks
-from etlgym.bench.jobs import PackedPolicy
-from etlgym.bench.runner import Runner
+from etlgym.bench.runner import PackedPolicy, Runner
 from etlgym.bench.tuning import BUDGET, SEEDS
 from etlgym.execution.workers import Workers
 from etlgym.policies.builtin import recordings_folder

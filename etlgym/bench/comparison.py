@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from etlgym.bench.episode import Episode, play
-from etlgym.bench.jobs import PackedPolicy
+from etlgym.bench.runner import PackedPolicy
 from etlgym.bench.tables import Table, markdown_text
 from etlgym.env.core import TriggerEnv
 from etlgym.env.trace import Trace

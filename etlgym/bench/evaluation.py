@@ -11,10 +11,8 @@ from etlgym.base.errors import InputError
 from etlgym.base.files import digest
 from etlgym.base.seeds import LEADERBOARD, TUNING, seed_list
 from etlgym.bench.episode import Episode
-from etlgym.bench.jobs import Job, PackedPolicy
 from etlgym.bench.results import Result
-from etlgym.bench.runner import Runner
-from etlgym.bench.running import check_job
+from etlgym.bench.runner import Job, PackedPolicy, Runner, check_job
 from etlgym.execution.workers import TIMEOUT, Progress, Workers, time_limit
 from etlgym.policies.builtin import read_tuned, reference_of
 from etlgym.policies.network import OBSERVATION_OPTIONS

@@ -1,15 +1,236 @@
 """Running a command's episodes, each at most once, so that the command can resume."""
 
 import dataclasses
-from collections.abc import Sequence
-from contextlib import ExitStack
+import functools
+import logging
+import math
+import os
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from numbers import Number
+from pathlib import Path
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary, WeakSet
 
-from etlgym.base.files import digest
-from etlgym.bench.episode import Episode
-from etlgym.bench.jobs import Job
+import mujoco
+
+from etlgym.base.errors import InputError
+from etlgym.base.files import digest, shipped
+from etlgym.base.user_code import pack, pack_with_own_modules
+from etlgym.bench.episode import Episode, run_episode, seeded_globals, unfinished_episode
 from etlgym.bench.outcome import versions
-from etlgym.bench.running import run_job
+from etlgym.bench.tables import printable
+from etlgym.env.core import TriggerEnv
+from etlgym.execution.isolation import StoppedError, run_apart
 from etlgym.execution.workers import Journal, Progress, Workers
+from etlgym.policies.builtin import shipped_parameters
+from etlgym.policies.loading import (
+    as_source,
+    build_policy,
+    fingerprint_of,
+    kind_of,
+    load_source,
+    observation_options_of,
+    split_shield,
+)
+from etlgym.policies.network import OBSERVATION_OPTIONS, NetworkPolicy, asked_options
+from etlgym.policies.rules import Policy
+from etlgym.tasks.serialise import PackedTask
+
+_BLANKS: WeakKeyDictionary[TriggerEnv, bytes] = WeakKeyDictionary()
+
+
+def prepare_stand_in(env: TriggerEnv) -> bytes:
+    """The slow part of `stand_in`, which is done once for each environment."""
+    if env not in _BLANKS:
+        _BLANKS[env] = pack("The task", TriggerEnv(env.task, **asked_options(env)))
+    return _BLANKS[env]
+
+
+def stand_in(env: TriggerEnv) -> TriggerEnv:
+    """An environment like `env` that was never reset, and shares no object with any other."""
+    copy: TriggerEnv = pickle.loads(prepare_stand_in(env))
+    return copy
+
+
+@functools.cache
+def code_digest() -> str:
+    """Identifies all of the etlgym source, with its assets and its MuJoCo."""
+    package = Path(__file__).parents[1]
+    files = sorted(package.rglob("*.py"))
+    files += sorted(shipped("assets").rglob("*.*"))
+    texts = [file.read_bytes().replace(b"\r\n", b"\n") for file in files]
+    return digest(mujoco.__version__, *texts)
+
+
+def _is_plain(value: Any) -> bool:
+    return value is None or isinstance(value, Number | str)
+
+
+@dataclass(frozen=True)
+class PackedPolicy:
+    """A policy's code or weights. Each episode unpacks its own copy, so none inherits state."""
+
+    name: str
+    kind: str
+    shielded: bool
+    #: A hash of the code or the weights; "built-in" for a rule.
+    fingerprint: str
+    #: False for built-in rules and plain weights, which need no isolation.
+    users_code: bool
+    #: The keywords of `gym.make` that its observation needs, such as full_state.
+    observation: tuple[tuple[str, Any], ...]
+    payload: bytes = field(repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        policy: Any,
+        trust: bool = False,
+        parameters: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> "PackedPolicy":
+        """Load and pack anything that `make_policy` takes.
+
+        Args:
+            parameters: those that are objects are packed too, to share the policy's classes.
+            options: keywords of `gym.make`, of which those of the observation are kept.
+        """
+        objects = {key: value for key, value in (parameters or {}).items() if not _is_plain(value)}
+        if isinstance(policy, str | os.PathLike):
+            name = os.fspath(policy)
+            shielded, inner = split_shield(name)
+            with seeded_globals(0):  # a file may draw its constants as it is imported
+                source = load_source(inner, trust)
+            kind, fingerprint = kind_of(inner), fingerprint_of(inner)
+        else:
+            name = getattr(policy, "__name__", type(policy).__name__)
+            source, kind, shielded, fingerprint = as_source(policy), "object", False, None
+        users_code = kind != "built-in" and type(source) is not NetworkPolicy
+        payload = (pack_with_own_modules if users_code else pack)("The policy", (source, objects))
+        asked = {key: value for key, value in (options or {}).items() if key in OBSERVATION_OPTIONS}
+        return cls(
+            name=name,
+            kind=kind,
+            shielded=shielded,
+            fingerprint=fingerprint or digest(payload),
+            users_code=users_code,
+            observation=tuple(sorted((observation_options_of(source) | asked).items())),
+            payload=payload,
+        )
+
+    def source(self) -> Any:
+        """A new copy of what `load_source` returned."""
+        return pickle.loads(self.payload)[0]
+
+    def tuned(self, task: str) -> dict[str, Any]:
+        """The parameters in baselines/ for this policy on a task."""
+        if self.kind != "built-in":
+            return {}
+        return shipped_parameters(split_shield(self.name)[1]).get(task, {})
+
+    def build(self, env: TriggerEnv, parameters: Mapping[str, Any]) -> Policy:
+        """A new copy of the policy. The user's code is handed a stand-in, and never `env`."""
+        source, objects = pickle.loads(self.payload)
+        shown = stand_in(env) if self.users_code else env
+        given = {**parameters, **objects}
+        return build_policy(source, shown, given, shield_for=env if self.shielded else None)
+
+
+@dataclass(frozen=True)
+class Job:
+    policy: PackedPolicy
+    parameters: Mapping[str, Any]
+    task: PackedTask
+    seed: int
+    #: Seconds that the episode may take.
+    timeout: float = math.inf
+    code: str = field(default_factory=code_digest)
+
+    @property
+    def key(self) -> str:
+        """Equal for two jobs only if nothing that decides the episode differs."""
+        policy = self.policy.name, self.policy.fingerprint, self.policy.observation
+        return digest(policy, dict(self.parameters), self.task.fingerprint, self.seed, self.code)
+
+
+R = TypeVar("R")
+
+# Episodes hold the interpreter lock anyway, and they seed the global random generators.
+_ONE_AT_A_TIME = threading.RLock()
+_STEPPED: WeakSet[TriggerEnv] = WeakSet()
+
+
+@functools.lru_cache(maxsize=32)
+def _environment(task: PackedTask, observation: tuple[tuple[str, Any], ...]) -> TriggerEnv:
+    return TriggerEnv(pickle.loads(task.payload), **dict(observation))
+
+
+@functools.lru_cache(maxsize=4)
+def _import_libraries(policy: PackedPolicy) -> None:
+    with suppress(Exception):  # the episode will report it
+        policy.source()
+
+
+def _prepare(work: Callable[[Job, TriggerEnv], R], job: Job) -> Callable[[], R]:
+    """Load and compile what all of a task's episodes need, which no time limit should count."""
+    env = _environment(job.task, job.policy.observation)
+    if env not in _STEPPED and (job.policy.users_code or job.timeout < math.inf):
+        env.reset(seed=job.seed)
+        env.step((True, True) * env.task.arms)
+        _STEPPED.add(env)
+    if job.policy.users_code:
+        _import_libraries(job.policy)
+        prepare_stand_in(env)
+    return functools.partial(work, job, env)
+
+
+def _run(work: Callable[[Job, TriggerEnv], R], job: Job) -> R:
+    with _ONE_AT_A_TIME:
+        prepare = functools.partial(_prepare, work, job)
+        return run_apart(prepare, job.timeout) if job.policy.users_code else prepare()()
+
+
+def _play(job: Job, env: TriggerEnv) -> Episode:
+    if job.policy.users_code and (torch := sys.modules.get("torch")):
+        torch.cuda.manual_seed_all(job.seed)  # only here, where nothing has to be put back
+    return run_episode(env, lambda: job.policy.build(env, job.parameters), job.seed, job.timeout)
+
+
+def run_job(job: Job) -> Episode:
+    if job.code != code_digest():
+        raise InputError(
+            "A worker runs another etlgym or MuJoCo than this process. Install the same on both."
+        )
+    try:
+        return _run(_play, job)
+    except StoppedError as error:
+        episode = unfinished_episode(
+            _environment(job.task, job.policy.observation), job.seed, cause=str(error)
+        )
+    # At once, since the report may be many timeouts away.
+    logging.getLogger("etlgym").warning("etlgym: %s", printable(str(episode.fault)))
+    return episode
+
+
+def _make(job: Job, env: TriggerEnv) -> None:
+    try:
+        job.policy.build(env, job.parameters)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        message = f"Making {job.policy.name} for {job.task.name} failed: {error!r}"
+        raise InputError(message) from error
+
+
+def check_job(job: Job) -> None:
+    """Make the policy once, so that a wrong name or parameter is refused before any episode."""
+    with suppress(StoppedError):  # each episode will report that as its fault
+        _run(_make, job)
 
 
 class Runner:

@@ -13,8 +13,7 @@ from etlgym.base.records import Vector
 from etlgym.base.seeds import TUNING, refuse_leaderboard_seeds, seed_list
 from etlgym.bench.episode import Episode
 from etlgym.bench.evaluation import check_policy, pack_tasks
-from etlgym.bench.jobs import Job, PackedPolicy, code_digest
-from etlgym.bench.runner import Runner
+from etlgym.bench.runner import Job, PackedPolicy, Runner, code_digest
 from etlgym.bench.statistics import pareto_front
 from etlgym.execution.workers import TIMEOUT, Progress, Workers, time_limit
 from etlgym.policies.builtin import TUNED_FORMAT, find_builtin

@@ -26,15 +26,14 @@ from etlgym.cli.common import (
 from etlgym.execution.workers import TIMEOUT
 
 if TYPE_CHECKING:
-    from etlgym.bench.sweeping import Curve
-    from etlgym.bench.sweeps import Sweep
+    from etlgym.bench.sweep import Curve, Sweep
 
 _OVER = "NAME=A,B,C or NAME=LOW:HIGH:COUNT[:SCALE]"
 
 
 def _spaced(text: str) -> list[float]:
     """COUNT values from LOW to HIGH, on the scales of `tune --range`."""
-    from etlgym.bench.sweeping import MAX_VALUES
+    from etlgym.bench.sweep import MAX_VALUES
     from etlgym.policies.rules import Range
 
     try:
@@ -63,7 +62,7 @@ def _axis(text: str) -> dict[str, list[Any]]:
 def _curves(
     policies: list[str], retuned: list[str], over: list[str], ranges: list[str] | None
 ) -> list["Curve"]:
-    from etlgym.bench.sweeping import Curve
+    from etlgym.bench.sweep import Curve
 
     count = len(policies) + len(retuned)
     if count and len(over) not in (1, count):
@@ -125,7 +124,7 @@ def sweep(
 ) -> None:
     """Run policies over a range of one option or parameter. Run it again to resume it."""
     from etlgym.base.seeds import seed_list
-    from etlgym.bench import sweeping
+    from etlgym.bench import sweep
     from etlgym.bench.results import FORMATS
     from etlgym.execution.workers import keeping_journals
     from etlgym.plots.sweeps import AXES
@@ -136,10 +135,10 @@ def sweep(
     common.check_outputs(out or [], [*dict(FORMATS.values()), *PICTURES])
     check_number("--first-seed", first_seed, whole=True)
     if against in (retune or []) and against not in (policies or []):
-        against = f"{against}{sweeping.RETUNED}"
+        against = f"{against}{sweep.RETUNED}"
     with keeping_journals():
         with common.progress_bar("episodes") as progress:
-            found = sweeping.sweep(
+            found = sweep.sweep(
                 _curves(policies or [], retune or [], over, ranges),
                 tasks=task,
                 suite=suite,

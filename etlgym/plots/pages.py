@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from etlgym.bench.reports import bound_cell, cell, fleet_figures, reference_words
+from etlgym.bench.results import bound_cell, cell, fleet_figures, reference_words
 from etlgym.bench.statistics import pareto_front
 from etlgym.bench.tables import Table, markdown_text, printable
 from etlgym.ranking.leaderboard import Entry, suite_reference

@@ -9,8 +9,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from etlgym.base.errors import check_name
 from etlgym.bench.outcome import MEANS
 from etlgym.bench.statistics import Estimate
-from etlgym.bench.sweep_points import Point
-from etlgym.bench.sweeps import Sweep, value_text
+from etlgym.bench.sweep import Point, Sweep, value_text
 from etlgym.plots.style import COLOURS, panels, plain
 
 #: What an axis can show.

@@ -11,10 +11,9 @@ from etlgym.base.errors import InputError, check_number
 from etlgym.base.files import PathLike, read_json
 from etlgym.bench.episode import Episode
 from etlgym.bench.evaluation import matched_periodic, pack_tasks, reference_jobs
-from etlgym.bench.format1 import Format1Outcome
-from etlgym.bench.jobs import Job, PackedPolicy
+from etlgym.bench.outcome import Format1Outcome
 from etlgym.bench.results import FORMAT, Result
-from etlgym.bench.runner import Runner
+from etlgym.bench.runner import Job, PackedPolicy, Runner
 from etlgym.env.score import ERROR_CAP
 from etlgym.execution.workers import TIMEOUT, Progress, Workers, time_limit
 from etlgym.ranking.sources import locate

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from etlgym.base.files import digest
-from etlgym.bench.jobs import PackedPolicy
+from etlgym.bench.runner import PackedPolicy
 from etlgym.policies.network import NetworkPolicy
 from etlgym.rl.curves import Curve
 from etlgym.rl.recipe import Recipe

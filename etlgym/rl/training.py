@@ -9,7 +9,7 @@ from pathlib import Path
 from etlgym.base.errors import missing_extra
 from etlgym.base.files import PathLike, check_writable
 from etlgym.bench.evaluation import check_policy, pack_tasks
-from etlgym.bench.jobs import PackedPolicy
+from etlgym.bench.runner import PackedPolicy
 from etlgym.execution.workers import Progress, Workers
 from etlgym.rl.curves import read_curve, write_curve
 from etlgym.rl.recipe import Recipe, read_recipe

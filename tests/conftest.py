@@ -33,8 +33,8 @@ def cli(capsys):
 @pytest.fixture
 def quick_calibration(monkeypatch):
     """Calibration goes through every stage, on fewer samples and seeds."""
-    from etlgym.calibration import beta
+    from etlgym import calibration
 
     monkeypatch.setattr("etlgym.calibration.FIT_SAMPLES", 60)
-    monkeypatch.setattr(beta, "_SEEDS", beta._SEEDS[:2])
-    monkeypatch.setattr("etlgym.calibration.claim._SEEDS", {False: (3, 2), True: (6, 3)})
+    monkeypatch.setattr(calibration, "_SEEDS", calibration._SEEDS[:2])
+    monkeypatch.setattr("etlgym.calibration.envelope._SEEDS", {False: (3, 2), True: (6, 3)})

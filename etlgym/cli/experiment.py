@@ -108,7 +108,7 @@ def calibrate(
 ) -> None:
     """Fit a task's kernels and constants from nothing."""
     from etlgym import calibration
-    from etlgym.calibration.claim import why_unclaimed
+    from etlgym.calibration.envelope import why_unclaimed
     from etlgym.tasks.suites import calibration_path, chosen_tasks, get_task
 
     targets = {}

@@ -3,7 +3,7 @@ import pytest
 from helpers import ARM
 
 import etlgym
-from etlgym.calibration.constants import delay_coefficients
+from etlgym.calibration import delay_coefficients
 from etlgym.tasks.calibration import first_second
 
 

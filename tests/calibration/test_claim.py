@@ -6,7 +6,7 @@ import pytest
 import etlgym
 from etlgym.base.seeds import HELD_OUT
 from etlgym.bench.comparison import compare
-from etlgym.calibration import budgets, claim
+from etlgym.calibration import envelope
 from etlgym.tasks.calibration import ClaimCheck
 
 ARM = """<mujoco>
@@ -43,8 +43,8 @@ def test_seeds_that_fail_the_check_join_the_fit_and_new_ones_check_it(monkeypatc
         checked.append((rates, set(seeds)))
         return ([seeds[0]], 0.5) if len(checked) == 1 else ([], 0.0)
 
-    monkeypatch.setattr(claim, "_check", fail_once)
-    found = claim.fit_envelope(PENDULUM)
+    monkeypatch.setattr(envelope, "_check", fail_once)
+    found = envelope.fit_envelope(PENDULUM)
     (first, first_seeds), (second, second_seeds) = checked
     assert second.base > first.base + 0.5 and second.smallest_budget > first.smallest_budget
     assert not first_seeds & second_seeds and found.envelope == second
@@ -54,9 +54,11 @@ def test_a_claim_that_cannot_be_kept_is_said_to_be_lost(monkeypatch):
     def too_tight(env, rates, seeds):
         return dataclasses.replace(rates, base=0.0, smallest_budget=5.0, largest_budget=5.0)
 
-    monkeypatch.setattr(claim, "find_budgets", too_tight)
-    assert "only 0 of 10 unseen" in claim.why_unclaimed(PENDULUM, claim.fit_envelope(PENDULUM))
-    monkeypatch.setattr(claim, "find_budgets", budgets.find_budgets)
+    monkeypatch.setattr(envelope, "find_budgets", too_tight)
+    assert "only 0 of 10 unseen" in envelope.why_unclaimed(
+        PENDULUM, envelope.fit_envelope(PENDULUM)
+    )
+    monkeypatch.setattr(envelope, "find_budgets", envelope.find_budgets)
     with pytest.warns(UserWarning, match="cannot be claimed.*no tolerance was found"):
         etlgym.calibrate(PENDULUM.replace(ticks=1))
 

@@ -9,7 +9,7 @@ from helpers import ENCODINGS, episode, trace_of
 
 import etlgym
 from etlgym import InputError
-from etlgym.calibration.claim import fit_envelope
+from etlgym.calibration.envelope import fit_envelope
 from etlgym.inputs.network_log import one_way_delays
 from etlgym.tasks.links import link_of
 from etlgym.tasks.serialise import PackedTask

@@ -77,7 +77,7 @@ def verify(
     """Run results again. Exit with 1 if one does not hold."""
     from etlgym.bench.results import Result
     from etlgym.bench.tables import printable
-    from etlgym.ranking import leaderboard, sources, verification
+    from etlgym.ranking import leaderboard, verification
 
     if results and suite is not None:
         raise InputError("Give either result files or a suite, not both.")
@@ -86,7 +86,7 @@ def verify(
         raise leaderboard.no_entries(folder, suite)
     shared, failed = verification.SharedChecks(), False
     for file in files:
-        code = sources.code_to_import(Result.load(file), file)
+        code = verification.code_to_import(Result.load(file), file)
         what = (
             f"will import and run {', '.join(code)}" if code else "imports no code outside etlgym"
         )

@@ -4,25 +4,32 @@ Each suite has a ranking of its own, whose entries lie in its `suite_folder`.
 """
 
 import dataclasses
+import json
 import math
+import os
 import re
+import shutil
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import PathLike, digest, shipped
+from etlgym.base.files import PathLike, cache_folder, digest, replacing, shipped
 from etlgym.base.seeds import LEADERBOARD
+from etlgym.base.user_code import is_installed, local_sources
 from etlgym.bench.outcome import FLEET_MEANS
 from etlgym.bench.results import Result
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import printable
 from etlgym.execution.workers import TIMEOUT, time_limit
 from etlgym.policies.builtin import reference_of
-from etlgym.ranking.gathering import copy_files, gather
-from etlgym.ranking.sources import locate, policy_file
-from etlgym.ranking.trial import try_entry
+from etlgym.policies.loading import fingerprint_of, load_source
+from etlgym.policies.network import NetworkPolicy
+from etlgym.ranking.verification import locate, policy_file, verify, with_file
 from etlgym.tasks.suites import (
     BUILT_IN_TASKS,
     DEFAULT_SUITE,
@@ -31,6 +38,126 @@ from etlgym.tasks.suites import (
     suite_folder,
     suite_tasks,
 )
+
+MAX_ENTRY_BYTES = 64 * 2**20
+
+
+def _files_in(path: Path) -> list[Path]:
+    found = path.rglob("*") if path.is_dir() else [path]
+    return [each for each in found if each.is_file() and "__pycache__" not in each.parts]
+
+
+def _copy(source: Path, target: Path) -> None:
+    with replacing(target) as temporary:
+        shutil.copyfile(source, temporary)
+
+
+def _included(include: Sequence[Path], folder: Path) -> list[Path]:
+    """The files that `include` names, relative to the policy's folder."""
+    names = []
+    for path in include:
+        name = Path(os.path.relpath(path, folder))
+        if not path.exists() or name.parts[:1] == ("..",):
+            raise InputError(f"--include {path}: it must exist, in or below {folder.absolute()}.")
+        names += [file.relative_to(folder) for file in _files_in(folder / name)]
+    return names
+
+
+def _as_weights(result: Result, model: Path, root: Path, home: Path, trust: bool) -> Result:
+    if not trust:
+        raise InputError(
+            f"The leaderboard takes no pickles. Pass --trust to open {model} and enter its weights."
+        )
+    network = load_source(str(model), trust)
+    if not isinstance(network, NetworkPolicy):
+        raise InputError(f"The leaderboard takes no pickles. {network.why_not_exportable}")
+    weights = home / "weights.npz"
+    network.save(root / weights)
+    return dataclasses.replace(
+        result,
+        policy=with_file(result.policy, weights),
+        policy_kind="weights",
+        policy_fingerprint=fingerprint_of(str(root / weights)),
+    )
+
+
+def gather(result: Result, root: Path, home: Path, include: Sequence[Path], trust: bool) -> Result:
+    """Copy the policy's files to `root / home`. Return the result as it must stand in `root`."""
+    file = policy_file(result.policy)
+    if file is None:
+        if include:
+            raise InputError("--include needs a policy with a file of its own.")
+        return result
+    if not file.exists():
+        raise InputError(f"The policy's file {file} is missing. Add it from where you evaluated.")
+    if result.policy_kind == "sb3":
+        return _as_weights(result, file, root, home, trust)
+    own = local_sources(file) if file.suffix.lower() == ".py" else [file.name]
+    names = {*map(Path, own), *_included(include, file.parent)}
+    if sum((file.parent / name).stat().st_size for name in names) > MAX_ENTRY_BYTES:
+        raise InputError(f"An entry's files may take up to {MAX_ENTRY_BYTES >> 20} MiB.")
+    for name in names:
+        _copy(file.parent / name, root / home / name)
+    return dataclasses.replace(result, policy=with_file(result.policy, home / file.name))
+
+
+def copy_files(source: Path, target: Path) -> None:
+    """Copy a folder's files, if there is such a folder."""
+    for file in _files_in(source):
+        _copy(file, target / file.relative_to(source))
+
+
+def _hide(folders: list[Path], entry: Path) -> None:
+    """From now on, fail to read the files in `folders`, other than libraries and caches."""
+    shared = [entry.parent, cache_folder().absolute(), shipped("assets"), shipped("baselines")]
+
+    def is_hidden(path: Path) -> bool:
+        inside = [path.relative_to(each) for each in folders if path.is_relative_to(each)]
+        own = any(not each.as_posix().startswith(".") for each in inside)
+        return own and not is_installed(path) and not any(map(path.is_relative_to, shared))
+
+    def check(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open" and not isinstance(arguments[0], int):
+            name, _, flags = arguments
+            path = Path(os.path.abspath(os.fsdecode(name)))
+            if not flags & (os.O_WRONLY | os.O_RDWR) and is_hidden(path):
+                raise FileNotFoundError(f"{path} is not part of the entry")
+
+    sys.addaudithook(check)
+
+
+def _verify_sample(entry: str, timeout: float, hidden: list[str], report: str) -> None:
+    _hide([Path(folder) for folder in hidden], Path(entry))
+    try:
+        problems = verify(entry, sample=1, timeout=timeout).problems
+    except InputError as error:
+        problems = [str(error)]
+    Path(report).write_text(json.dumps(problems), "utf-8")
+
+
+def try_entry(entry: Path, origins: list[Path], timeout: float) -> list[str]:
+    """What goes wrong in one seed of each task. `entry` lies in a temporary folder of its own.
+
+    Args:
+        origins: the folders where the policy was evaluated, which nobody else will have.
+    """
+    empty, report = entry.parent / "elsewhere", entry.parent / "problems"
+    empty.mkdir()
+    hidden = [str(folder.absolute()) for folder in origins]
+    request = {"entry": str(entry), "timeout": timeout, "hidden": hidden, "report": str(report)}
+    code = (
+        f"import json, sys; sys.path.append({str(Path(__file__).parents[2])!r}); "
+        f"from {__name__} import _verify_sample; _verify_sample(**json.load(sys.stdin))"
+    )
+    environment = os.environ | {"ETLGYM_CACHE_DIR": str(cache_folder().absolute())}
+    done = subprocess.run(
+        [sys.executable, "-c", code], input=json.dumps(request).encode(), cwd=empty, env=environment
+    )
+    if not report.exists():
+        return [f"the process that tried it ended with exit code {done.returncode}"]
+    problems: list[str] = json.loads(report.read_text("utf-8"))
+    return problems
+
 
 MAX_NAME, MAX_DESCRIPTION = 80, 400
 

@@ -15,7 +15,7 @@ import etlgym
 from etlgym import InputError
 from etlgym.bench.episode import play
 from etlgym.policies.torch_models import possible_layouts
-from etlgym.ranking.gathering import gather
+from etlgym.ranking.leaderboard import gather
 
 TICKS, SEED = 80, 5
 TASK = {"ticks": TICKS}

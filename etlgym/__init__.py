@@ -39,8 +39,8 @@ if TYPE_CHECKING:
     from etlgym.policies.shield import ShieldWrapper as ShieldWrapper
     from etlgym.policies.shield import smallest_tolerance as smallest_tolerance
     from etlgym.ranking.leaderboard import standing as standing
-    from etlgym.rl.batches import make_sb3_vec as make_sb3_vec
-    from etlgym.rl.export import export_weights as export_weights
+    from etlgym.rl.api import export_weights as export_weights
+    from etlgym.rl.api import make_sb3_vec as make_sb3_vec
     from etlgym.rl.training import train as train
     from etlgym.tasks.calibration import Calibration as Calibration
     from etlgym.tasks.suites import SUITES as SUITES
@@ -114,9 +114,9 @@ _HOMES = {
     "make_policy": "policies.loading",
     "Shield": "policies.shield",
     "ShieldWrapper": "policies.shield",
-    "export_weights": "rl.export",
+    "export_weights": "rl.api",
     "train": "rl.training",
-    "make_sb3_vec": "rl.batches",
+    "make_sb3_vec": "rl.api",
     "ClassK": "control.certificates",
 }
 

@@ -70,7 +70,7 @@ def export(
     trust: Trust = False,
 ) -> None:
     """Write a saved model as plain weights, which need neither torch nor trust."""
-    from etlgym.rl.export import export_weights
+    from etlgym.rl.api import export_weights
 
     common.check_outputs([out], [".npz"])
     export_weights(model, out, trust=trust)

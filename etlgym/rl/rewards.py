@@ -1,15 +1,55 @@
 """The reward that training uses in place of the environment's."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from etlgym.base.records import Indices, Matrix, Vector
+from etlgym.env.actions import read_fleet_action
+from etlgym.env.core import TriggerEnv
 from etlgym.env.info import Info
-from etlgym.rl.credit import RunningMean
+from etlgym.policies.rules import Policy
 from etlgym.rl.recipe import Recipe
+from etlgym.rl.split_ppo import RunningMean
 from etlgym.tasks.task import Task
+
+_TEACHER_EPISODES = 4
+
+
+@dataclass(frozen=True)
+class Demonstration:
+    """The teacher's episodes on one task, as (ticks, ...) arrays for each arm's episode."""
+
+    observations: list[np.ndarray]
+    actions: list[np.ndarray]
+    costs: list[np.ndarray]
+
+    @property
+    def usual_cost(self) -> float:
+        return float(np.concatenate(self.costs).mean())
+
+
+def demonstrate(env: TriggerEnv, teacher: Policy, random: np.random.Generator) -> Demonstration:
+    """Record what the teacher would do. One send in twenty is flipped, to widen what it shows."""
+    shown, arms = Demonstration([], [], []), env.task.arms
+    for _ in range(math.ceil(_TEACHER_EPISODES / arms)):
+        observation, info = env.reset(seed=int(random.integers(2**32, 2**63)))
+        getattr(teacher, "reset", lambda: None)()
+        rows, done = [], False
+        while not done:
+            wishes = read_fleet_action(teacher(observation, info), arms).reshape(arms, 2)
+            seen, flipped = observation.reshape(arms, -1), wishes.copy()
+            flipped[:, 0] ^= random.random(arms) < 0.05
+            observation, _, failed, over, info = env.step(flipped.ravel())
+            rows.append((seen, wishes, np.reshape(info["cost"], arms)))
+            done = failed or over
+        for kept, column in zip(vars(shown).values(), zip(*rows, strict=True), strict=True):
+            kept.extend(np.array(column).swapaxes(0, 1))
+    return shown
+
 
 _REWARD_SCALE = 0.1
 #: A failure is charged as this many ticks at the worst cost, about what the critic can see.

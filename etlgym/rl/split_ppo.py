@@ -1,5 +1,9 @@
-"""PPO that judges a send and an update apart. docs/training.md says how it differs, and why."""
+"""PPO that judges a send and an update apart. docs/training.md says how it differs, and why.
 
+Arrays have the shape (ticks, environments, 2), whose last axis is send and learn.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +14,76 @@ from stable_baselines3.common.callbacks import BaseCallback
 from torch import Tensor, nn
 from torch.nn import functional
 
+from etlgym.base.errors import InputError
+from etlgym.base.records import Cube, Vector
 from etlgym.env.observation import FEATURES
-from etlgym.rl.credit import RunningMean, advantages
-from etlgym.rl.optimiser import MuonAndAdam
+
+
+class RunningMean:
+    """A plain mean at first, and later one over about the last `memory` values."""
+
+    def __init__(self, memory: int) -> None:
+        self._memory, self._count = memory, 0
+        self.value: Any = 0.0
+
+    def add(self, value: np.ndarray) -> None:
+        self._count += 1
+        self.value = self.value + (value - self.value) / min(self._count, self._memory)
+
+
+def advantages(
+    rewards: Cube, values: Cube, ended: np.ndarray, discounts: Vector, lambdas: Vector
+) -> Cube:
+    """Generalised advantage estimates (Schulman et al., 2016), with a γ and a λ for each bit.
+
+    Args:
+        values: of each tick's observation, and then of the one after the last tick.
+        ended: (ticks, environments), whether the tick ended an episode.
+    """
+    found, later = np.zeros_like(rewards), np.zeros_like(rewards[0])
+    for tick in reversed(range(len(rewards))):
+        future = discounts * ~ended[tick, :, None] * (values[tick + 1] + lambdas * later)
+        later = found[tick] = rewards[tick] + future - values[tick]
+    return found
+
+
+class MuonAndAdam:
+    """Both take the same learning rate. It has what Stable-Baselines3 and checkpoints call."""
+
+    def __init__(self, parameters: Iterable[torch.nn.Parameter]) -> None:
+        if not hasattr(torch.optim, "Muon"):
+            raise InputError(
+                f"split-ppo needs torch 2.9 or later, and this is {torch.__version__}."
+            )
+        hidden: list[torch.nn.Parameter] = []
+        others: list[torch.nn.Parameter] = []
+        for parameter in parameters:
+            is_hidden = parameter.ndim == 2 and min(parameter.shape) > 2
+            (hidden if is_hidden else others).append(parameter)
+        self._parts: list[torch.optim.Optimizer] = [torch.optim.Adam(others, eps=1e-6, fused=True)]
+        if hidden:
+            settings: dict[str, Any] = {"momentum": 0.9, "adjust_lr_fn": "match_rms_adamw"}
+            self._parts.append(torch.optim.Muon(hidden, weight_decay=0.0, **settings))
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return [group for part in self._parts for group in part.param_groups]
+
+    def zero_grad(self) -> None:
+        for part in self._parts:
+            part.zero_grad()
+
+    def step(self) -> None:
+        for part in self._parts:
+            part.step()
+
+    def state_dict(self) -> list[dict[str, Any]]:
+        return [part.state_dict() for part in self._parts]
+
+    def load_state_dict(self, states: list[dict[str, Any]]) -> None:
+        for part, state in zip(self._parts, states, strict=True):
+            part.load_state_dict(state)
+
 
 _IDLE = FEATURES.index("idle")
 #: The critic's outputs are values at the scale that this discount would give them.

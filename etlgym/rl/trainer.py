@@ -10,22 +10,174 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
+from torch import nn
 
+from etlgym.base.errors import InputError
+from etlgym.base.files import check_format, replacing
 from etlgym.env.core import TriggerEnv
 from etlgym.policies.network import NetworkPolicy
-from etlgym.rl.algorithms import new_model
-from etlgym.rl.checkpoints import Checkpoints
-from etlgym.rl.environments import Normalisation, training_env
-from etlgym.rl.imitation import imitate
-from etlgym.rl.ranges import draw_tasks
+from etlgym.policies.torch_models import Layout, to_network
+from etlgym.rl.envs import CLIP, Normalisation, as_bits, training_env
+from etlgym.rl.randomisation import draw_tasks
 from etlgym.rl.recipe import Recipe
-from etlgym.rl.refinement import decide, refine, without_sum
-from etlgym.rl.rewards import cost_from_prices
-from etlgym.rl.run import Run, Trained
-from etlgym.rl.scoring import Scorer, overall
-from etlgym.rl.teacher import demonstrate
+from etlgym.rl.rewards import Demonstration, cost_from_prices, demonstrate, training_reward
+from etlgym.rl.run import Curve, Run, Trained, write_curve
+from etlgym.rl.scoring import Scorer, decide, overall, refine, without_sum
+from etlgym.rl.split_ppo import SplitPPO
 from etlgym.tasks.task import Task
+
+
+def new_model(recipe: Recipe, envs: Any, seed: int, tensorboard: str | None) -> Any:
+    def rate(left: float) -> float:
+        return recipe.final_learning_rate + max(left, 0) * (
+            recipe.learning_rate - recipe.final_learning_rate
+        )
+
+    common: dict[str, Any] = {
+        "learning_rate": rate,
+        "gamma": recipe.discount,
+        "batch_size": recipe.batch,
+        "policy_kwargs": {"net_arch": list(recipe.hidden)},
+        "tensorboard_log": tensorboard,
+        "seed": seed,
+        "device": "cpu",
+    }
+    if recipe.algorithm == "dqn":
+        return DQN(
+            "MlpPolicy",
+            envs,
+            buffer_size=recipe.buffer,
+            learning_starts=recipe.batch,
+            train_freq=recipe.rollout,
+            n_steps=recipe.return_steps,
+            target_update_interval=100 * recipe.rollout * recipe.environments,
+            exploration_initial_eps=max(0.3, recipe.exploration),
+            exploration_final_eps=recipe.exploration,
+            **common,
+        )
+    common |= {"n_steps": recipe.rollout, "n_epochs": recipe.epochs, "ent_coef": recipe.entropy}
+    model: PPO
+    if recipe.algorithm == "split-ppo":
+        common["policy_kwargs"]["activation_fn"] = nn.ReLU
+        discounts = recipe.send_discount, recipe.discount
+        model = SplitPPO(envs, discounts, (recipe.send_gae_lambda, recipe.gae_lambda), **common)
+    else:
+        model = PPO("MlpPolicy", envs, gae_lambda=recipe.gae_lambda, **common)
+    model.policy.action_net.bias.data[1] = recipe.learn_logit
+    return model
+
+
+_BATCH = 256
+#: The probabilities that stand for "no" and "yes", for send and learn: PPO needs some to explore.
+_SOFT = np.array([[0.03, 0.002], [0.97, 0.9]])
+
+
+def imitate(model: Any, shown: list[Demonstration], normalise: Normalisation, epochs: int) -> None:
+    observations = [normalise(episode) for each in shown for episode in each.observations]
+    targets = [np.where(episode, _SOFT[1], _SOFT[0]) for each in shown for episode in each.actions]
+    rewards = [training_reward(costs, each.usual_cost) for each in shown for costs in each.costs]
+    returns = [lfilter([1], [1, -model.gamma], episode[::-1])[::-1] for episode in rewards]
+    inputs, wanted, values = (
+        torch.tensor(np.concatenate(part), dtype=torch.float32)
+        for part in (observations, targets, returns)
+    )
+    policy = model.policy
+    optimiser = torch.optim.Adam(policy.parameters(), 2e-3)
+    for _ in range(epochs):
+        for rows in torch.randperm(len(inputs)).split(_BATCH):
+            actor, critic = policy.mlp_extractor(inputs[rows])
+            loss = torch.nn.functional.binary_cross_entropy_with_logits(
+                policy.action_net(actor), wanted[rows]
+            )
+            loss = loss + torch.nn.functional.mse_loss(policy.value_net(critic)[:, 0], values[rows])
+            optimiser.zero_grad()
+            loss.backward()
+            optimiser.step()
+
+
+#: Format 1 differs only in how its identity was made.
+FORMAT = 2
+
+
+def _belongs_to(saved: dict[str, Any], run: Run) -> bool:
+    if saved["format"] > 1:
+        return bool(saved["identity"] == run.identity)
+    # That identity hashed the options of its day. The weights beside it state the recipe.
+    recipe = Recipe(**NetworkPolicy.load(run.folder / "best.npz").provenance["recipe"])
+    names = [name for name in saved["curve"][0] if name not in ("steps", "seconds", "score")]
+    return recipe.settings == run.recipe.settings and names == [task.name for task in run.tasks]
+
+
+class Checkpoints(BaseCallback):
+    """Scores the greedy policy on tuning seeds, exports the best, and saves the run."""
+
+    def __init__(self, run: Run, scorer: Scorer, normalise: Normalisation) -> None:
+        super().__init__()
+        self._run, self._scorer, self._normalise = run, scorer, normalise
+        self._began = time.monotonic()
+        self.curve: Curve = []
+
+    def restore(self, model: Any) -> bool:
+        """Continue from the folder's checkpoint, if any. Only tensors and numbers are read."""
+        path = self._run.folder / "checkpoint.pt"
+        if not path.exists():
+            return False
+        try:
+            saved = torch.load(path, weights_only=True)
+        except (RuntimeError, EOFError, pickle.UnpicklingError):
+            raise InputError(f"{path} is damaged. Delete it to train this seed again.") from None
+        check_format(path, "checkpoint", saved, FORMAT)
+        if not _belongs_to(saved, self._run):
+            raise InputError(f"{path} comes from another recipe or task. Choose another --out.")
+        model.policy.load_state_dict(saved["policy"])
+        model.policy.optimizer.load_state_dict(saved["optimiser"])
+        self.curve = saved["curve"]
+        model.num_timesteps = int(self.curve[-1]["steps"])
+        self._began -= self.curve[-1]["seconds"]
+        return True
+
+    def _ratios(self, model: Any) -> dict[str, float]:
+        def choose(observations: np.ndarray) -> np.ndarray:
+            seen = self._normalise(observations)
+            return as_bits(model.policy.predict(seen, deterministic=True)[0])
+
+        return self._scorer.ratios(choose)
+
+    def save(self, model: Any) -> None:
+        run, steps, ratios = self._run, model.num_timesteps, self._ratios(model)
+        score = overall(ratios)
+        if all(score < row["score"] for row in self.curve):
+            about = {"recipe": dataclasses.asdict(run.recipe), "seed": run.seed, "steps": steps}
+            scale = self._normalise
+            network = to_network(model, scale.mean, scale.std, CLIP, about, Layout(scale.features))
+            network.save(run.folder / "best.npz")
+        seconds = time.monotonic() - self._began
+        self.curve.append({"steps": steps, "seconds": seconds, "score": score, **ratios})
+        saved = {
+            "kind": "checkpoint",
+            "format": FORMAT,
+            "identity": run.identity,
+            "curve": self.curve,
+            "policy": model.policy.state_dict(),
+            "optimiser": model.policy.optimizer.state_dict(),
+        }
+        with replacing(run.folder / "checkpoint.pt") as temporary:
+            torch.save(saved, temporary)
+        write_curve(run.folder / "curve.csv", {run.seed: self.curve})
+
+    def _on_rollout_start(self) -> None:
+        every = self._run.recipe.evaluate_every
+        if not self.curve or self.model.num_timesteps // every > self.curve[-1]["steps"] // every:
+            self.save(self.model)
+            self.logger.record("tuning/score", self.curve[-1]["score"])
+            self.logger.dump(self.model.num_timesteps)
+
+    def _on_step(self) -> bool:
+        return True
+
 
 #: Refinement is scored after every so many rounds, and after its last.
 _SCORED_ROUNDS = 6

@@ -11,14 +11,13 @@ from etlgym.base.files import PathLike, check_writable
 from etlgym.bench.evaluation import check_policy, pack_tasks
 from etlgym.bench.runner import PackedPolicy
 from etlgym.execution.workers import Progress, Workers
-from etlgym.rl.curves import read_curve, write_curve
 from etlgym.rl.recipe import Recipe, read_recipe
-from etlgym.rl.run import Run, Trained
+from etlgym.rl.run import Run, Trained, read_curve, write_curve
 from etlgym.tasks.serialise import PackedTask
 
 
 def _packed_arm(number: int) -> PackedTask:
-    from etlgym.rl.generated_arms import generated_arm
+    from etlgym.rl.randomisation import generated_arm
 
     return PackedTask.of(generated_arm(number))
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import etlgym
-from etlgym.rl.environments import Normalisation, training_env
+from etlgym.rl.envs import Normalisation, training_env
 from etlgym.rl.recipe import Recipe
 from etlgym.rl.rewards import Rewards
 

@@ -3,8 +3,7 @@ import pytest
 
 import etlgym
 from etlgym import InputError
-from etlgym.rl.generated_arms import generated_arm
-from etlgym.rl.ranges import draw_tasks
+from etlgym.rl.randomisation import draw_tasks, generated_arm
 from etlgym.rl.recipe import Recipe, read_recipe
 from etlgym.rl.rewards import Rewards
 from etlgym.rl.training import train

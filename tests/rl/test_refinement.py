@@ -12,7 +12,7 @@ from etlgym.env.observation import FEATURES
 from etlgym.policies.network import NetworkPolicy
 from etlgym.rl import trainer
 from etlgym.rl.recipe import Recipe
-from etlgym.rl.refinement import decide, refine, with_sum, without_sum
+from etlgym.rl.scoring import decide, refine, with_sum, without_sum
 
 SLOW = [FEATURES.index(name) for name in ("node_load", "progress", "latency")]
 

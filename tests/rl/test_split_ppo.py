@@ -10,10 +10,9 @@ from stable_baselines3.common.buffers import RolloutBuffer
 
 import etlgym
 from etlgym import InputError
-from etlgym.rl.credit import RunningMean, advantages
-from etlgym.rl.optimiser import MuonAndAdam
 from etlgym.rl.recipe import Recipe
 from etlgym.rl.rewards import Rewards
+from etlgym.rl.split_ppo import MuonAndAdam, RunningMean, advantages
 
 SHARE = st.floats(0, 1)
 

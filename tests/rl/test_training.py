@@ -11,10 +11,10 @@ import etlgym
 from etlgym import InputError
 from etlgym.base import seeds
 from etlgym.policies.network import NetworkPolicy
-from etlgym.rl.curves import read_curve
-from etlgym.rl.environments import Normalisation, TrainingEnv
+from etlgym.rl.envs import Normalisation, TrainingEnv
 from etlgym.rl.recipe import Recipe, read_recipe
 from etlgym.rl.rewards import Rewards
+from etlgym.rl.run import read_curve
 
 SMALL = 'tasks = ["Pendulum-v0"]\nenvironments = 8\nevaluation_seeds = 1\n'
 RECIPES = {

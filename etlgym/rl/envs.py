@@ -11,10 +11,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from etlgym.base.records import Vector
 from etlgym.env.actions import read_numbered_actions
 from etlgym.env.info import Info
-from etlgym.rl.batches import make_sb3_vec
+from etlgym.rl.api import make_sb3_vec
 from etlgym.rl.recipe import Recipe
-from etlgym.rl.rewards import Rewards
-from etlgym.rl.teacher import Demonstration
+from etlgym.rl.rewards import Demonstration, Rewards
 from etlgym.rl.vec_env import TriggerVecEnv
 from etlgym.tasks.task import Task
 

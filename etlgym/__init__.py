@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     from etlgym.learning.learner import LearnerSpec as LearnerSpec
     from etlgym.learning.learner import Prediction as Prediction
     from etlgym.plants.equations import Equations as Equations
-    from etlgym.plots.fronts import plot_result as plot_result
-    from etlgym.plots.sharing import plot_sharing as plot_sharing
-    from etlgym.plots.sweeps import plot_sweep as plot_sweep
+    from etlgym.plots.episode import plot_sharing as plot_sharing
+    from etlgym.plots.results import plot_result as plot_result
+    from etlgym.plots.results import plot_sweep as plot_sweep
     from etlgym.policies.loading import make_policy as make_policy
     from etlgym.policies.shield import Shield as Shield
     from etlgym.policies.shield import ShieldWrapper as ShieldWrapper
@@ -89,9 +89,9 @@ _HOMES = {
     "Curve": "bench.sweep",
     "Sweep": "bench.sweep",
     "standing": "ranking.leaderboard",
-    "plot_result": "plots.fronts",
-    "plot_sharing": "plots.sharing",
-    "plot_sweep": "plots.sweeps",
+    "plot_result": "plots.results",
+    "plot_sharing": "plots.episode",
+    "plot_sweep": "plots.results",
     "Calibration": "tasks.calibration",
     "TriggerEnv": "env.core",
     "make": "env.core",

@@ -13,8 +13,8 @@ import etlgym
 from etlgym.base.seeds import HELD_OUT
 from etlgym.bench.comparison import compare
 from etlgym.bench.tables import Table
-from etlgym.plots import curves, style
-from etlgym.plots.paper import events_figure
+from etlgym.plots import results, style
+from etlgym.plots.episode import events_figure
 from etlgym.rl.training import read_curve
 from etlgym.speed import PARTS
 
@@ -45,7 +45,7 @@ def pictures() -> dict[str, str]:
     runs = {
         n: read_curve(ROOT / "baselines/curves" / f"{n}.csv") for n in ("ppo-panda", "ppo", "dqn")
     }
-    style.save(curves.curves_figure(runs), IMAGES / "curves.png")
+    style.save(results.curves_figure(runs), IMAGES / "curves.png")
     return {}
 
 

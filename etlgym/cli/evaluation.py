@@ -45,7 +45,7 @@ def _save_result(result: "Result", path: Path) -> None:
     if path.suffix.lower() not in PICTURES:
         result.save(path)
         return
-    from etlgym.plots.fronts import plot_result
+    from etlgym.plots.results import plot_result
     from etlgym.plots.style import save
 
     save(plot_result(result), path)
@@ -113,7 +113,7 @@ def _print_tuning(found: "Tuning") -> None:
 
 def _save_tuning(found: "Tuning", path: Path) -> None:
     if path.suffix.lower() in PICTURES:
-        from etlgym.plots.fronts import tuning_figure
+        from etlgym.plots.results import tuning_figure
         from etlgym.plots.style import save
 
         save(tuning_figure(found), path)

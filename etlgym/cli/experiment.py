@@ -60,7 +60,7 @@ def compare(
 def _compare(chosen: "Task", policies: Sequence[str], seeds: int, out: Path) -> None:
     from etlgym.bench import comparison
     from etlgym.bench.tables import printable
-    from etlgym.plots import paper, sharing, style
+    from etlgym.plots import episode, style
     from etlgym.policies.builtin import REFERENCE
     from etlgym.ranking.leaderboard import file_stem
 
@@ -83,14 +83,14 @@ def _compare(chosen: "Task", policies: Sequence[str], seeds: int, out: Path) -> 
             trace.save(out / "traces" / f"{file_stem(name)}-{which}.npz")
     if chosen.arms > 1 and chosen.ticks > 1:
         fleets = {name: traces[: chosen.arms] for name, traces in found.traces.items()}
-        style.save(sharing.plot_sharing(fleets), out / "sharing.png")
+        style.save(episode.plot_sharing(fleets), out / "sharing.png")
     first = {name: traces[0] for name, traces in found.traces.items()}
     main = first.get(REFERENCE) or next(iter(first.values()))
     triggered = {name: trace for name, trace in first.items() if name != "time-trigger"}
-    style.save(paper.reference_figure(main), out / "reference.png")
-    style.save(paper.performance_figure(first), out / "performance.png")
-    style.save(paper.prediction_figure(main), out / "prediction.png")
-    style.save(paper.trigger_figure(triggered or first), out / "triggers.png")
+    style.save(episode.reference_figure(main), out / "reference.png")
+    style.save(episode.performance_figure(first), out / "performance.png")
+    style.save(episode.prediction_figure(main), out / "prediction.png")
+    style.save(episode.trigger_figure(triggered or first), out / "triggers.png")
     print(f"\nFigures and traces are in {out}, and each check is in {out / 'table.md'}")
 
 
@@ -147,7 +147,7 @@ def render(
 ) -> None:
     """Write an episode as a GIF."""
     from etlgym.env.core import TriggerEnv
-    from etlgym.plots.animation import write_gif
+    from etlgym.plots.episode import write_gif
     from etlgym.policies.loading import (
         build_policy,
         load_source,
@@ -180,7 +180,7 @@ def tradeoff(
     import numpy as np
 
     from etlgym.bench.tables import Table
-    from etlgym.plots import fronts, style
+    from etlgym.plots import results, style
     from etlgym.tasks.setup import Setup
     from etlgym.tasks.suites import get_task
 
@@ -200,5 +200,5 @@ def tradeoff(
     print(
         Table(["error bound", "longest period (ms)", "longest job at the task's period (ms)"], rows)
     )
-    style.save(fronts.tradeoff_figure(curves, setup.mismatch), out)
+    style.save(results.tradeoff_figure(curves, setup.mismatch), out)
     print(f"Wrote {out}")

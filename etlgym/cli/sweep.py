@@ -76,8 +76,8 @@ def _curves(
 
 
 def _save(found: "Sweep", path: Path, x: str | None, y: str | None) -> None:
+    from etlgym.plots.results import plot_sweep
     from etlgym.plots.style import save
-    from etlgym.plots.sweeps import plot_sweep
 
     if path.suffix.lower() in PICTURES:
         save(plot_sweep(found, x, y), path)
@@ -127,7 +127,7 @@ def sweep(
     from etlgym.bench import sweep
     from etlgym.bench.results import FORMATS
     from etlgym.execution.workers import keeping_journals
-    from etlgym.plots.sweeps import AXES
+    from etlgym.plots.results import AXES
 
     check_name("format", style, FORMATS)
     for axis in filter(None, (x, y)):

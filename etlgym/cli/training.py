@@ -29,7 +29,7 @@ def train(
 ) -> None:
     """Train PPO or DQN from a recipe. Run the same command again to resume it."""
     from etlgym.bench.tables import Table
-    from etlgym.plots.curves import curves_figure
+    from etlgym.plots.results import curves_figure
     from etlgym.plots.style import save
     from etlgym.rl import training
     from etlgym.rl.recipe import read_recipe

@@ -1,0 +1,311 @@
+"""Figures of episodes: the paper's, a fleet's use of shared resources, and an animation."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from PIL import Image, ImageDraw, ImageFont
+
+from etlgym.base.errors import InputError, check_name, check_number
+from etlgym.base.files import PathLike, check_writable, replacing
+from etlgym.bench.episode import play
+from etlgym.bench.tables import printable
+from etlgym.env import rendering
+from etlgym.env.core import Info, TriggerEnv
+from etlgym.env.trace import Trace
+from etlgym.execution.workers import Progress
+from etlgym.plots.style import BOUND, COLOURS, panels, plain
+
+
+def reference_figure(trace: Trace) -> Figure:
+    """The traced point's reference and real path, and the joint references."""
+    figure, axes = panels(1, 2, 11, 4.4)
+    axes[0, 0].remove()
+    space = figure.add_subplot(1, 2, 1, projection="3d")
+    space.plot(*trace["site"].T, color=COLOURS[0], linewidth=1, label="path taken")
+    space.plot(*trace["reference_site"].T, color=COLOURS[5], linestyle="--", label="reference")
+    space.plot(*trace["site"][:1].T, "o", color=COLOURS[0], label="start")
+    space.set(xlabel="x (m)", ylabel="y (m)", zlabel="z (m)", title="Path of the traced point")
+    space.locator_params(nbins=4)
+    space.legend(loc="upper left")
+    joints = trace["torque"].shape[1]
+    for joint in range(joints):
+        axes[0, 1].plot(trace["time"], trace["reference"][:, joint], label=f"$q_{{r,{joint + 1}}}$")
+    axes[0, 1].set(xlabel="time (s)", ylabel="position (rad)", title="Joint references")
+    axes[0, 1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def performance_figure(traces: Mapping[str, Trace]) -> Figure:
+    """V against V̄, and ‖e‖ against ē."""
+    figure, axes = panels(2, 1, 9, 6, sharex=True)
+    longest = max(traces.values(), key=lambda trace: len(trace["time"]))
+    rows = (
+        ("lyapunov", "lyapunov_bound", "$V$", r"$\bar V$"),
+        ("tracking_error", "error_bound", r"$\|e\|$", r"$\bar e$"),
+    )
+    for plot, (column, bound, symbol, bound_symbol) in zip(axes[:, 0], rows, strict=True):
+        for name, trace in traces.items():
+            plot.semilogy(trace["time"], trace[column], linewidth=0.7, label=plain(name))
+        plot.semilogy(longest["time"], longest[bound], label=f"bound {bound_symbol}", **BOUND)
+        plot.set_ylabel(symbol)
+        plot.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    axes[1, 0].set_xlabel("time (s)")
+    return figure
+
+
+def prediction_figure(trace: Trace) -> Figure:
+    """The prediction against the true f, and its error against η."""
+    figure, axes = panels(2, 1, 9, 6, sharex=True)
+    (top, bottom), jobs = axes[:, 0], trace["idle"]
+    for joint in range(trace["torque"].shape[1]):
+        top.plot(
+            trace["time"],
+            trace["prediction"][:, joint],
+            linewidth=1.6,
+            label=rf"$\hat f_{{{joint + 1}}}$",
+        )
+    top.plot(trace["time"], trace["dynamics"], "k:", linewidth=0.8)[0].set_label("true $f$")
+    top.set_ylabel("acceleration (rad/s²)")
+    miss = np.linalg.norm(trace["dynamics"] - trace["job_prediction"], axis=1)
+    bottom.semilogy(trace["time"][jobs], miss[jobs], linewidth=0.8, label=r"$\|f-\mu\|$")
+    bottom.semilogy(
+        trace["time"][jobs], trace["job_final_bound"][jobs], linewidth=0.8, label=r"bound $\eta$"
+    )
+    bottom.set(xlabel="time (s)", ylabel="at each job's state (rad/s²)")
+    for plot in (top, bottom):
+        plot.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def trigger_figure(traces: Mapping[str, Trace]) -> Figure:
+    """ρᵘ and ρᶠ, with a mark at each send and each update."""
+    figure, axes = panels(len(traces), 2, 11, 0.4 + 2.1 * len(traces), sharex=True)
+    sides = (
+        ("send_margin", "sent", r"$\rho^u$", "sends"),
+        ("learn_margin", "learned", r"$\rho^f$", "updates"),
+    )
+    for row, (name, trace) in zip(axes, traces.items(), strict=True):
+        for plot, (column, event, symbol, noun) in zip(row, sides, strict=True):
+            values, events = trace[column], trace[event]
+            known = np.isfinite(values)
+            plot.plot(trace["time"][known], values[known], linewidth=0.4)
+            plot.plot(trace["time"][events], values[events], ".", color=COLOURS[5], markersize=2.5)
+            plot.axhline(0, color="#555555", linewidth=0.6)
+            plot.set_ylabel(symbol)
+            if column == "learn_margin":  # the first jobs dwarf the rest
+                plot.set_yscale("symlog", linthresh=1.0)
+                plot.yaxis.get_major_locator().set_params(numticks=6)
+            plot.set_title(f"{plain(name)}: {events.sum()} {noun} (dots)", fontsize=10)
+    for plot in axes[-1]:
+        plot.set_xlabel("time (s)")
+    return figure
+
+
+def events_figure(traces: Mapping[str, Trace], window: tuple[float, float] = (6.0, 7.0)) -> Figure:
+    """When each policy sends and learns: over the episode, and closely in one window."""
+    figure, axes = panels(
+        len(traces), 2, 11, 0.6 + 2.2 * len(traces), sharex="col", sharey=True, width_ratios=(3, 2)
+    )
+    top = max(np.percentile(trace["excess_error"], 99.8) for trace in traces.values())
+    for row, (name, trace) in zip(axes, traces.items(), strict=True):
+        for plot, width in zip(row, (0.15, 0.8), strict=True):
+            time = trace["time"]
+            plot.plot(time, trace["excess_error"], linewidth=0.6, label=r"$\|d\|$")
+            plot.vlines(
+                time[trace["sent"]],
+                -0.13 * top,
+                -0.03 * top,
+                COLOURS[1],
+                linewidth=width,
+                label="send",
+            )
+            plot.vlines(
+                time[trace["learned"]],
+                -0.26 * top,
+                -0.16 * top,
+                COLOURS[2],
+                linewidth=0.8,
+                label="update",
+            )
+        counts = f"{trace['sent'].sum()} sends, {trace['learned'].sum()} updates"
+        row[0].set_title(
+            f"{plain(name)}: cost {trace['cost'].mean():.2f}, {counts}", fontsize=10, loc="left"
+        )
+        row[0].set(ylabel="excess error", ylim=(-0.3 * top, 1.1 * top))
+    axes[0, 1].legend(ncols=3, loc="upper right")
+    axes[-1, 0].set_xlabel("time (s)")
+    axes[-1, 1].set(xlabel="time (s)", xlim=window)
+    return figure
+
+
+_SEND, _REFUSED, _PREDICT, _LEARN = COLOURS[0], COLOURS[5], COLOURS[4], COLOURS[2]
+_WAIT, _FALLEN = "#DDDDDD", "#F6DADA"
+#: By default the plot shows this many ticks, from this share of the episode on.
+_TICKS, _FROM = 60, 0.6
+
+
+def _draw_channel(plot: Any, arm: int, trace: Trace, shown: np.ndarray, tick: float) -> None:
+    times = trace["time"]
+    sends = [(time, 0.9 * tick) for time in times[shown & trace["sent"]]]
+    plot.broken_barh(sends, (arm - 0.4, 0.8), color=_SEND, linewidth=0)
+    refused = times[shown & trace["refused"]] + 0.45 * tick
+    plot.plot(refused, np.full(len(refused), arm), "x", color=_REFUSED, markersize=3.5)
+
+
+def _draw_node(plot: Any, arm: int, trace: Trace, window: tuple[float, float]) -> None:
+    times, waits, seconds = trace["time"], trace["job_wait"], trace["job_seconds"]
+    jobs = trace["idle"] & (times < window[1]) & (times + waits + seconds >= window[0])
+    waiting = list(zip(times[jobs], waits[jobs], strict=True))
+    plot.broken_barh(waiting, (arm - 0.2, 0.4), color=_WAIT, linewidth=0, snap=False)
+    for kind, colour in ((~trace["learned"], _PREDICT), (trace["learned"], _LEARN)):
+        served = list(zip((times + waits)[jobs & kind], seconds[jobs & kind], strict=True))
+        plot.broken_barh(served, (arm - 0.4, 0.8), color=colour, linewidth=0, snap=False)
+
+
+def _draw(
+    row: Any, name: str, arms: Sequence[Trace], window: tuple[float, float], tick: float
+) -> None:
+    for arm, trace in enumerate(arms):
+        shown = (trace["time"] >= window[0] - tick) & (trace["time"] <= window[1])
+        _draw_channel(row[0], arm, trace, shown, tick)
+        _draw_node(row[1], arm, trace, window)
+        for plot in row if trace["failed"][-1] else ():
+            fall = trace["time"][-1] + tick
+            plot.broken_barh([(fall, max(window[1] - fall, 0))], (arm - 0.5, 1), color=_FALLEN)
+    for plot, resource in zip(row, ("channel", "node"), strict=True):
+        plot.set(xlim=window, ylim=(len(arms) - 0.5, -0.5))
+        plot.set_title(f"{plain(name)}: the {resource}", fontsize=10, loc="left")
+        plot.yaxis.set_major_locator(MaxNLocator(integer=True))
+        plot.grid(False)
+    row[0].set_ylabel("arm")
+
+
+def _key() -> list[Any]:
+    areas = {"job waits": _WAIT, "prediction": _PREDICT, "with an update": _LEARN}
+    return [
+        Patch(color=_SEND, label="send"),
+        Line2D([], [], color=_REFUSED, marker="x", linestyle="", label="refused"),
+        *(Patch(color=colour, label=label) for label, colour in areas.items()),
+        Patch(color=_FALLEN, label="fallen"),
+    ]
+
+
+def plot_sharing(
+    fleets: Mapping[str, Sequence[Trace]], window: tuple[float, float] | None = None
+) -> Figure:
+    """For each episode, a row for each arm with its sends, and with its jobs on the node.
+
+    Args:
+        fleets: by a name for each episode, the trace of each of its arms.
+        window: the first and the last second to show; by default 60 ticks of the second half.
+    """
+    traces = [trace for arms in fleets.values() for trace in arms]
+    if not (traces and all("job_wait" in trace.columns for trace in traces)):
+        raise InputError("Give the traces of a fleet's arms: env.unwrapped.trace(arm) for each.")
+    times = max((trace["time"] for trace in traces), key=len)
+    if len(times) < 2:
+        raise InputError("The traces have one tick, on which nothing is shared.")
+    tick = float(times[1])
+    if window is None:
+        first = max(0, min(round(_FROM * len(times)), len(times) - _TICKS))
+        window = first * tick, min(first + _TICKS, len(times)) * tick
+    check_number("The window's start", window[0])
+    check_number("The window's end", window[1], window[0] + tick)
+    tallest = max(map(len, fleets.values()))
+    height = 0.8 + len(fleets) * min(0.7 + 0.13 * tallest, 8)
+    figure, axes = panels(len(fleets), 2, 11, height, sharex=True)
+    for row, (name, arms) in zip(axes, fleets.items(), strict=True):
+        _draw(row, name, arms, window, tick)
+    for plot in axes[-1]:
+        plot.set_xlabel("time (s)")
+    figure.legend(handles=_key(), loc="outside upper center", ncols=6, frameon=False)
+    return figure
+
+
+FRAME_SECONDS = 0.08
+MAX_FRAMES = 1500
+_KEY = {
+    "reference": rendering.REFERENCE,
+    "path taken": rendering.TAKEN,
+    "send": rendering.SEND,
+    "update": rendering.LEARN,
+}
+
+
+def _captioned(pixels: np.ndarray, label: str, info: Info) -> Image.Image:
+    picture = Image.fromarray(pixels)
+    draw, font = ImageDraw.Draw(picture), ImageFont.load_default(15)
+    counted = {"sends": "sends", "updates": "updates", "refusals": "refused"}
+    totals = [f"{np.sum(info[key])} {word}" for key, word in counted.items() if key in info]
+    counts = "   ".join([f"{info['time']:.2f} s", *totals])
+    draw.text((12, 10), f"{printable(label)}\n{counts}", "black", font)
+    for index, (name, colour) in enumerate(_KEY.items()):
+        top = picture.height - 90 + 20 * index
+        draw.ellipse((12, top + 4, 22, top + 14), tuple(int(255 * part) for part in colour[:3]))
+        draw.text((28, top), name, "black", font)
+    return picture
+
+
+class _Filmed:
+    """A policy that takes a picture now and then, before it acts."""
+
+    def __init__(
+        self, env: TriggerEnv, policy: Any, label: str, ticks: range, progress: Progress | None
+    ):
+        self._env, self._policy, self._label = env, policy, label
+        self._ticks, self._progress = ticks, progress
+        self.frames: list[Image.Image] = []
+
+    def __call__(self, observation: np.ndarray, info: Info) -> Any:
+        if info["tick"] in self._ticks:
+            self.frames.append(_captioned(self._env.render(), self._label, info))
+            if self._progress:
+                self._progress(len(self.frames), len(self._ticks))
+        return self._policy(observation, info)
+
+
+def write_gif(
+    env: TriggerEnv,
+    policy: Any,
+    label: str,
+    path: PathLike,
+    seed: int = 0,
+    seconds: float | None = None,
+    progress: Progress | None = None,
+) -> None:
+    """Film the first `seconds` of an episode, or all of it, in real time."""
+    check_name("ending for an animation", Path(path).suffix.lower(), [".gif"])
+    check_writable(path)
+    task, last = env.task, env.task.ticks
+    if seconds is not None:
+        check_number("seconds", seconds, task.tick)
+        last = min(last, round(seconds / task.tick))
+    ticks = range(0, last, max(1, round(FRAME_SECONDS / task.tick)))
+    if len(ticks) > MAX_FRAMES:
+        raise InputError(
+            f"That is {len(ticks)} frames, and the limit is {MAX_FRAMES}. Set --seconds."
+        )
+    _, info = env.reset(seed=seed)
+    _captioned(env.render(), label, info)  # a failure to draw is not reported as the policy's
+    policy.reset()
+    filmed = _Filmed(env, policy, label, ticks, progress)
+    play(env, filmed, seed)
+    # One palette for all frames, so that the GIF stores only what moves.
+    palette = filmed.frames[-1].quantize(128, Image.Quantize.FASTOCTREE)
+    first, *rest = (
+        frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in filmed.frames
+    )
+    with replacing(path) as temporary:
+        first.save(
+            temporary,
+            save_all=True,
+            append_images=rest,
+            loop=0,
+            duration=1e3 * ticks.step * task.tick,
+        )

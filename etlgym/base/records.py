@@ -69,7 +69,7 @@ def record_type(**fields: Any) -> np.dtype[Any]:
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 
-class Part(Stateful):
+class BatchState(Stateful):
     """Holds one record of the type `RECORD` for each arm."""
 
     RECORD: ClassVar[np.dtype[Any]]
@@ -101,12 +101,12 @@ class Part(Stateful):
         return {**vars(self), "_views": {}}  # a copy of a view would not be live
 
 
-class Section(Part):
+class BatchSection(BatchState):
     """A part whose record is the field `name` of a larger one. Compiled code gets the whole."""
 
     STATE: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, whole: Part, name: str) -> None:
+    def __init__(self, whole: BatchState, name: str) -> None:
         super().__init__(0, whole.joints)
         self._whole, self._name = whole, name
 

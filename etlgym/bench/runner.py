@@ -25,7 +25,7 @@ from etlgym.bench.episode import Episode, run_episode, seeded_globals, unfinishe
 from etlgym.bench.outcome import versions
 from etlgym.bench.tables import printable
 from etlgym.env.core import TriggerEnv
-from etlgym.execution.isolation import StoppedError, run_apart
+from etlgym.execution.isolation import StoppedError, run_in_subprocess
 from etlgym.execution.workers import Journal, Progress, Workers
 from etlgym.policies.builtin import shipped_parameters
 from etlgym.policies.loading import (
@@ -192,7 +192,7 @@ def _prepare(work: Callable[[Job, TriggerEnv], R], job: Job) -> Callable[[], R]:
 def _run(work: Callable[[Job, TriggerEnv], R], job: Job) -> R:
     with _ONE_AT_A_TIME:
         prepare = functools.partial(_prepare, work, job)
-        return run_apart(prepare, job.timeout) if job.policy.users_code else prepare()()
+        return run_in_subprocess(prepare, job.timeout) if job.policy.users_code else prepare()()
 
 
 def _play(job: Job, env: TriggerEnv) -> Episode:

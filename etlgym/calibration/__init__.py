@@ -12,7 +12,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import Array, Cube, Matrix
 from etlgym.base.seeds import CALIBRATION, TUNING
 from etlgym.bench.episode import Episode, play
-from etlgym.calibration.envelope import fit_envelope, why_unclaimed
+from etlgym.calibration.envelope import fit_envelope, why_no_bound
 from etlgym.env.core import TriggerEnv
 from etlgym.learning.kernels import (
     fit_kernels,
@@ -184,7 +184,7 @@ def calibrate(task: TaskLike, tell: Callable[[str], None] = lambda stage: None) 
 
         tell("envelope")
         found = fit_envelope(plain.replace(calibration=found))
-    if reason := why_unclaimed(task, found):
+    if reason := why_no_bound(task, found):
         warnings.warn(
             f"The envelope's bound cannot be claimed on {task.name}: {reason}.", stacklevel=2
         )

@@ -222,7 +222,7 @@ def fit_envelope(task: Task) -> Calibration:
     return found
 
 
-def why_unclaimed(task: Task, calibration: Calibration) -> str | None:
+def why_no_bound(task: Task, calibration: Calibration) -> str | None:
     """Why a fresh calibration cannot claim the envelope's bound on its task, or None if it can."""
     check = calibration.check
     if not (check and calibration.envelope):

@@ -108,7 +108,7 @@ def calibrate(
 ) -> None:
     """Fit a task's kernels and constants from nothing."""
     from etlgym import calibration
-    from etlgym.calibration.envelope import why_unclaimed
+    from etlgym.calibration.envelope import why_no_bound
     from etlgym.tasks.suites import calibration_path, chosen_tasks, get_task
 
     targets = {}
@@ -131,7 +131,7 @@ def calibrate(
             f"{chosen.name}: beta {constants.beta[0]:g}, drift {constants.drift:.3g}, "
             f"hold {constants.hold:.3g}. Wrote {target}"
         )
-        if not why_unclaimed(chosen, found):
+        if not why_no_bound(chosen, found):
             print(f"{chosen.name}: the envelope kept its claim on {found.check.kept} unseen seeds.")
 
 

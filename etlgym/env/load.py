@@ -4,7 +4,7 @@ All of it is in the past, and is what a channel and a node could announce to eve
 """
 
 from etlgym.base.compiled import inlined
-from etlgym.base.records import Part, Record, Vector, record_type
+from etlgym.base.records import BatchState, Record, Vector, record_type
 from etlgym.env.observation import scaled
 from etlgym.loop.commons import busy_share
 
@@ -23,7 +23,7 @@ LOAD = record_type(
 _NEWEST = 0.1
 
 
-class LoadObserver(Part):
+class LoadObserver(BatchState):
     """The running means that the load features keep."""
 
     RECORD = record_type(refused=float, askers=float, slots_taken=float, node_busy=float)

@@ -3,7 +3,7 @@
 import math
 
 from etlgym.base.compiled import inlined
-from etlgym.base.records import PER_JOINT, Part, Record, Vector, record_type
+from etlgym.base.records import PER_JOINT, BatchState, Record, Vector, record_type
 from etlgym.tasks.setup import Setup
 
 #: docs/environment.md defines each one.
@@ -87,7 +87,7 @@ TREND_FEATURES = (
 )
 
 
-class Observer(Part):
+class Observer(BatchState):
     """What the features remember from tick to tick, and the scales that they need."""
 
     RECORD = record_type(

@@ -1,7 +1,7 @@
 """The one scoring function."""
 
 from etlgym.base.compiled import inlined
-from etlgym.base.records import Part, Record, record_type
+from etlgym.base.records import BatchState, Record, record_type
 from etlgym.tasks.task import Task
 
 #: The error term of a tick's cost is capped here.
@@ -30,7 +30,7 @@ class Score:
         return _cost(self, excess, sent, learned)
 
 
-class Scores(Part):
+class Scores(BatchState):
     """Each arm's `Score`, and when its episode ends."""
 
     RECORD = record_type(

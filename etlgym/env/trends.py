@@ -8,7 +8,15 @@ docs/environment.md defines each vector and each feature.
 import math
 
 from etlgym.base.compiled import dot, inlined
-from etlgym.base.records import MAX_JOINTS, PER_JOINT, Matrix, Part, Record, Vector, record_type
+from etlgym.base.records import (
+    MAX_JOINTS,
+    PER_JOINT,
+    BatchState,
+    Matrix,
+    Record,
+    Vector,
+    record_type,
+)
 from etlgym.env.observation import scaled
 from etlgym.tasks.setup import Setup
 
@@ -34,7 +42,7 @@ _FORECASTS = ((_HELD, 2), (_HELD, 4), (_SENT, 2), (_SENT, 4), (_SENT, 7), (_SENT
 _QUICK, _SLOW = 0.2, 0.01
 
 
-class TrendObserver(Part):
+class TrendObserver(BatchState):
     """What the trend features remember from tick to tick."""
 
     RECORD = record_type(

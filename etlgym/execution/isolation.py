@@ -295,7 +295,7 @@ def _once(prepare: Callable[[], Callable[[], Any]], timeout: float) -> Any:
     return content
 
 
-def run_apart(prepare: Callable[[], Callable[[], R]], timeout: float) -> R:
+def run_in_subprocess(prepare: Callable[[], Callable[[], R]], timeout: float) -> R:
     """Return or raise what the work does in a child process, or else raise `StoppedError`.
 
     Work that was killed gets a second try, since the cause may lie outside it.

@@ -13,10 +13,10 @@ from etlgym.base.records import (
     PER_JOINT,
     STATE,
     Array,
+    BatchState,
     Cube,
     Indices,
     Matrix,
-    Part,
     Record,
     Records,
     Vector,
@@ -40,7 +40,7 @@ from etlgym.learning.learner import Learners, LearnerSpec, Prediction
 _WORTH_SHARING = 2400
 
 
-class _Kernels(Part):
+class _Kernels(BatchState):
     RECORD = record_type(
         prior=PER_JOINT,  # σ_f²
         precision=(float, (MAX_JOINTS, 2 * MAX_JOINTS)),  # 1/ℓ²

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from etlgym.base.errors import InputError
-from etlgym.base.records import PER_JOINT, STATE, Indices, Matrix, Part, Vector, record_type
+from etlgym.base.records import PER_JOINT, STATE, BatchState, Indices, Matrix, Vector, record_type
 
 
 class Prediction(NamedTuple):
@@ -74,7 +74,7 @@ class LearnerSpec:
     experts: int = 4
 
 
-class Learners(Part, ABC):
+class Learners(BatchState, ABC):
     """One learner for each arm. A question goes into an arm's record, and so does its answer."""
 
     RECORD = record_type(

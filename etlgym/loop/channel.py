@@ -10,11 +10,11 @@ import numpy as np
 from etlgym.base.compiled import copy, inlined
 from etlgym.base.records import (
     PER_JOINT,
+    BatchSection,
+    BatchState,
     Matrix,
-    Part,
     Record,
     Records,
-    Section,
     Vector,
     record_type,
 )
@@ -29,7 +29,7 @@ PACKET = record_type(
 )
 
 
-class Channel(Section):
+class Channel(BatchSection):
     """Attributes: `packets` and `torques` are each arm's ring of commands under way, by tick."""
 
     RECORD = record_type(
@@ -50,7 +50,7 @@ class Channel(Section):
     )
     STATE = ("packets", "torques")
 
-    def __init__(self, whole: Part, name: str, longest_latency: int) -> None:
+    def __init__(self, whole: BatchState, name: str, longest_latency: int) -> None:
         super().__init__(whole, name)
         arms, ring = len(self.records), max(1, 2 * longest_latency)
         self.packets: Records = np.zeros((arms, ring), PACKET)

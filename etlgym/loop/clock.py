@@ -8,13 +8,13 @@ from etlgym.base.compiled import copy, inlined
 from etlgym.base.records import (
     PER_JOINT,
     STATE,
+    BatchSection,
+    BatchState,
     Cube,
     Indices,
     Matrix,
-    Part,
     Record,
     Records,
-    Section,
     record_type,
 )
 from etlgym.base.seeds import BLOCK
@@ -61,7 +61,7 @@ def turn(now: Record, plant: Record, vectors: Cube, events: Records) -> bool:
     return row == len(events) - 1
 
 
-class Clock(Section):
+class Clock(BatchSection):
     """Reads each arm's world one block at a time, so that memory does not grow with the episode."""
 
     RECORD = record_type(
@@ -81,7 +81,7 @@ class Clock(Section):
         lots=(float, 2),
     )
 
-    def __init__(self, whole: Part, name: str) -> None:
+    def __init__(self, whole: BatchState, name: str) -> None:
         super().__init__(whole, name)
         self.worlds: dict[int, World] = {}
         self._blocks: dict[int, Block] = {}

@@ -4,14 +4,14 @@ An arm on its own is a fleet of one. It is never refused, and its jobs never wai
 """
 
 from etlgym.base.compiled import inlined
-from etlgym.base.records import Indices, Record, Records, Section, record_type
+from etlgym.base.records import BatchSection, Indices, Record, Records, record_type
 from etlgym.tasks.delays import whole_ticks
 
 #: What arms draw lots for on each tick.
 FOR_A_SLOT, FOR_THE_NODE = range(2)
 
 
-class Commons(Section):
+class Commons(BatchSection):
     """A fleet's is in the record of its first arm. An array of their own would slow each tick."""
 
     RECORD = record_type(

@@ -3,11 +3,11 @@
 import math
 
 from etlgym.base.compiled import copy, inlined, row_dot
-from etlgym.base.records import PER_JOINT, SQUARE, Matrix, Record, Section, Vector, record_type
+from etlgym.base.records import PER_JOINT, SQUARE, BatchSection, Matrix, Record, Vector, record_type
 from etlgym.control.computed_torque import ErrorDynamics
 
 
-class Controller(Section):
+class Controller(BatchSection):
     """Works out the command that a send would carry, and what holding or sending would do."""
 
     RECORD = record_type(

@@ -7,11 +7,11 @@ In a fleet it first waits for the other arms' jobs that came before it.
 import math
 
 from etlgym.base.compiled import copy, inlined
-from etlgym.base.records import PER_JOINT, Record, Section, record_type
+from etlgym.base.records import PER_JOINT, BatchSection, Record, record_type
 from etlgym.loop.commons import join_queue
 
 
-class Node(Section):
+class Node(BatchSection):
     RECORD = record_type(
         # The last job that was delivered
         prediction=PER_JOINT,  # f̂

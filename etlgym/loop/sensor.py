@@ -6,10 +6,10 @@ direct, since there is no earlier velocity.
 """
 
 from etlgym.base.compiled import inlined, row_dot
-from etlgym.base.records import PER_JOINT, STATE, Record, Section, record_type
+from etlgym.base.records import PER_JOINT, STATE, BatchSection, Record, record_type
 
 
-class Sensor(Section):
+class Sensor(BatchSection):
     RECORD = record_type(
         differenced=bool,
         state=STATE,

@@ -10,7 +10,7 @@ Only the arms in `arms` take part. They affect one another in two places, and on
 """
 
 from etlgym.base.compiled import compiled
-from etlgym.base.records import Array, Cube, Flags, Indices, Part, Records, record_type
+from etlgym.base.records import Array, BatchState, Cube, Flags, Indices, Records, record_type
 from etlgym.loop.channel import Channel, ask_to_send, deliver, listen, transmit
 from etlgym.loop.clock import Clock, turn
 from etlgym.loop.commons import FOR_A_SLOT, FOR_THE_NODE, Commons, commons_of, free_slots, line_up
@@ -21,7 +21,7 @@ from etlgym.loop.tracking import Tracker, track
 from etlgym.tasks.delays import Delays, time_operation
 
 
-class LoopStates(Part):
+class LoopStates(BatchState):
     """Each arm's loop, apart from its plant and its learner."""
 
     RECORD = record_type(

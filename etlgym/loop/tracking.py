@@ -3,11 +3,11 @@
 import math
 
 from etlgym.base.compiled import inlined
-from etlgym.base.records import STATE, Record, Section, Vector, record_type
+from etlgym.base.records import STATE, BatchSection, Record, Vector, record_type
 from etlgym.control.computed_torque import ErrorDynamics
 
 
-class Tracker(Section):
+class Tracker(BatchSection):
     """Follows one state of each arm, the true or the measured one, against the reference."""
 
     RECORD = record_type(

@@ -11,10 +11,10 @@ from etlgym.base.compiled import bind, compiled, inlined, row_dot
 from etlgym.base.records import (
     MAX_JOINTS,
     PER_JOINT,
+    BatchState,
     Cube,
     Indices,
     Matrix,
-    Part,
     Record,
     Records,
     Vector,
@@ -28,7 +28,7 @@ from etlgym.plants.robot import PHYSICS_STEP, Robot
 _STATE_STAGE = int(mujoco.mjtStage.mjSTAGE_VEL)
 
 
-class _Constants(Part):
+class _Constants(BatchState):
     """One record of what compiled code needs from the model."""
 
     RECORD = record_type(

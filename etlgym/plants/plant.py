@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from etlgym.base.records import Array, Cube, Indices, Matrix, Part, Vector
+from etlgym.base.records import Array, BatchState, Cube, Indices, Matrix, Vector
 from etlgym.plants.equations import EquationPhysics, Equations
 from etlgym.plants.mujoco_physics import MujocoPhysics
 from etlgym.plants.physics import PLANT, Physics
@@ -12,7 +12,7 @@ from etlgym.plants.robot import Robot
 _AT_A_TIME = 16
 
 
-class Plant(Part):
+class Plant(BatchState):
     """A batch of one robot. `plants.physics` describes the records."""
 
     RECORD = PLANT

@@ -82,7 +82,7 @@ class RandomSend(Rule):
     """Send with a fixed probability."""
 
     probability: float = tunable(0.5, 0.05, 1.0)
-    #: Part of the seed, so a change to it would change the released episodes.
+    #: BatchState of the seed, so a change to it would change the released episodes.
     stream: ClassVar[str] = "etlgym.policies.send"
 
     def start(self, setup: Setup, info: Info) -> None:

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from etlgym.base.compiled import inlined
 from etlgym.base.errors import check_number
-from etlgym.base.records import Array, Indices, Part, Record, Section, record_type
+from etlgym.base.records import Array, BatchSection, BatchState, Indices, Record, record_type
 
 
 class DelayModel(Protocol):
@@ -92,7 +92,7 @@ def whole_ticks(seconds: float, tick: float) -> int:
     return max(1, math.ceil(min(seconds / tick, 1e15) - 1e-9))
 
 
-class Delays(Section):
+class Delays(BatchSection):
     """Each arm's delay model. A `QuadraticDelay` is compiled, and any other is asked in Python."""
 
     RECORD = record_type(
@@ -107,7 +107,7 @@ class Delays(Section):
         typical_seconds=float,  # of one on as many samples, with the middle draw
     )
 
-    def __init__(self, whole: Part, name: str) -> None:
+    def __init__(self, whole: BatchState, name: str) -> None:
         super().__init__(whole, name)
         self.in_python: dict[int, DelayModel] = {}
 

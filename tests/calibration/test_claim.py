@@ -55,9 +55,7 @@ def test_a_claim_that_cannot_be_kept_is_said_to_be_lost(monkeypatch):
         return dataclasses.replace(rates, base=0.0, smallest_budget=5.0, largest_budget=5.0)
 
     monkeypatch.setattr(envelope, "find_budgets", too_tight)
-    assert "only 0 of 10 unseen" in envelope.why_unclaimed(
-        PENDULUM, envelope.fit_envelope(PENDULUM)
-    )
+    assert "only 0 of 10 unseen" in envelope.why_no_bound(PENDULUM, envelope.fit_envelope(PENDULUM))
     monkeypatch.setattr(envelope, "find_budgets", envelope.find_budgets)
     with pytest.warns(UserWarning, match="cannot be claimed.*no tolerance was found"):
         etlgym.calibrate(PENDULUM.replace(ticks=1))

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from etlgym.env.core import TriggerEnv as TriggerEnv
     from etlgym.env.core import make as make
     from etlgym.env.multiagent import parallel_env as parallel_env
-    from etlgym.env.trace import Trace as Trace
     from etlgym.env.vector import make_vec as make_vec
     from etlgym.env.wrappers import ActionMasks as ActionMasks
     from etlgym.env.wrappers import DiscreteActions as DiscreteActions
@@ -42,6 +41,7 @@ if TYPE_CHECKING:
     from etlgym.rl.api import export_weights as export_weights
     from etlgym.rl.api import make_sb3_vec as make_sb3_vec
     from etlgym.rl.training import train as train
+    from etlgym.simulation.trace import Trace as Trace
     from etlgym.tasks.calibration import Calibration as Calibration
     from etlgym.tasks.suites import SUITES as SUITES
     from etlgym.tasks.suites import TASKS as TASKS
@@ -100,7 +100,7 @@ _HOMES = {
     "Task": "tasks.task",
     "Equations": "plants.equations",
     "get_task": "tasks.suites",
-    "Trace": "env.trace",
+    "Trace": "simulation.trace",
     "make_vec": "env.vector",
     "arm_seed": "base.seeds",
     "parallel_env": "env.multiagent",

@@ -12,6 +12,8 @@ LAYERS = [
     "inputs",
     "tasks",
     "loop",
+    "node",
+    "simulation",
     "env",
     "policies",
     "execution",

@@ -10,10 +10,10 @@ from etlgym.bench.episode import Episode, play
 from etlgym.bench.runner import PackedPolicy
 from etlgym.bench.tables import Table, markdown_text
 from etlgym.env.core import TriggerEnv
-from etlgym.env.trace import Trace
 from etlgym.execution.workers import Progress
 from etlgym.policies.loading import EachArm
 from etlgym.policies.rules import PaperPolicy
+from etlgym.simulation.trace import Trace
 from etlgym.tasks.task import Task
 
 #: The (sends, updates, predictions) in the paper's text. None where it gives no figure.

@@ -17,10 +17,10 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import Flags
 from etlgym.env.actions import read_action, read_fleet_action
 from etlgym.env.core import Info, TriggerEnv
-from etlgym.env.score import ERROR_CAP
 from etlgym.execution.isolation import StoppedError
 from etlgym.policies.loading import EachArm
 from etlgym.policies.rules import Policy
+from etlgym.simulation.cost import ERROR_CAP
 
 
 class _SeedTorchOnImport:

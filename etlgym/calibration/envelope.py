@@ -11,11 +11,11 @@ from etlgym.base.seeds import CALIBRATION
 from etlgym.bench.episode import play
 from etlgym.control.envelope import START_FADE, EnvelopeRates
 from etlgym.env.core import TriggerEnv
-from etlgym.env.trace import Trace
 from etlgym.plants.plant import dynamics_at
 from etlgym.policies import rules
 from etlgym.policies.rules import RulePair
 from etlgym.policies.shield import Guard, budget_for, modes_of
+from etlgym.simulation.trace import Trace
 from etlgym.tasks.calibration import Calibration, ClaimCheck
 from etlgym.tasks.task import Task
 

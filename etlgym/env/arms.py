@@ -10,29 +10,31 @@ from etlgym.base.compiled import bind, compiled
 from etlgym.base.errors import InputError
 from etlgym.base.records import Cube, Flags, Indices, Records, Stateful
 from etlgym.base.seeds import generator
-from etlgym.env.info import describe
-from etlgym.env.load import LoadObserver, describe_load, observe_load
-from etlgym.env.observation import (
+from etlgym.env.reports import Reports
+from etlgym.env.scene import TRAIL, Scene
+from etlgym.env.simulator import build_loop, outset_of
+from etlgym.env.views import View
+from etlgym.loop.commons import commons_of
+from etlgym.node.features import (
     FEATURES,
     LOAD_FEATURES,
     PRICE_FEATURES,
+    LoadObserver,
     Observer,
+    describe_load,
     observe,
+    observe_load,
     observe_prices,
     observe_state,
 )
-from etlgym.env.recorder import Recorder
-from etlgym.env.reports import Reports
-from etlgym.env.scene import TRAIL, Scene
-from etlgym.env.score import Scores, judge
-from etlgym.env.simulator import build_loop, outset_of
-from etlgym.env.trends import TrendObserver, observe_trends
-from etlgym.env.views import View
-from etlgym.loop.commons import commons_of
+from etlgym.node.info import describe
+from etlgym.node.trends import TrendObserver, observe_trends
+from etlgym.simulation.cost import Scores, judge
+from etlgym.simulation.trace import Recorder
 from etlgym.tasks.setup import Setup
 
 if TYPE_CHECKING:
-    from etlgym.env.trace import Trace
+    from etlgym.simulation.trace import Trace
 
 
 @compiled
@@ -203,7 +205,7 @@ class Arms(Stateful):
             self._trails[arm].append((state, info["sent"], info["learned"]))
 
     def trace(self, arm: int) -> "Trace":
-        from etlgym.env.trace import Trace
+        from etlgym.simulation.trace import Trace
 
         if not (arm in self._recorders and self._recorders[arm].rows):
             raise InputError("There is no trace: make the environment with record=True, and step.")

@@ -14,11 +14,11 @@ from etlgym.base.seeds import draw_seed
 from etlgym.env.actions import PAIRS, read_action, read_fleet_action
 from etlgym.env.arms import Arms
 from etlgym.env.fleets import Fleets, batch_for, reports_for
-from etlgym.env.info import Info as Info
-from etlgym.env.score import Score
 from etlgym.env.simulator import check_memory
 from etlgym.env.spec import completed, warn_of_other_limit
 from etlgym.env.views import RENDER_MODES, View, check_reset_options, spaces, split_options
+from etlgym.node.info import Info as Info
+from etlgym.simulation.cost import Score
 from etlgym.tasks.serialise import decode
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.suites import BUILT_IN_TASKS, TaskLike, get_task
@@ -26,7 +26,7 @@ from etlgym.tasks.task import Task
 
 if TYPE_CHECKING:
     from etlgym.env.rendering import Display
-    from etlgym.env.trace import Trace
+    from etlgym.simulation.trace import Trace
 
 #: Each action as a batch of one, which is quicker to look up than to fill in.
 _ACTION_ROWS = {pair: np.array([pair]) for pair in PAIRS}

@@ -9,15 +9,15 @@ from etlgym.base.compiled import bind, compiled
 from etlgym.base.records import Flags, Indices, Records, Stateful, record_type
 from etlgym.base.seeds import arm_seed
 from etlgym.env.arms import Arms
-from etlgym.env.info import VECTORS, Info
 from etlgym.env.reports import Reports
 from etlgym.env.scene import Scene
-from etlgym.env.score import OUTCOME
 from etlgym.env.views import View
+from etlgym.node.info import VECTORS, Info
+from etlgym.simulation.cost import OUTCOME
 from etlgym.tasks.setup import Setup
 
 if TYPE_CHECKING:
-    from etlgym.env.trace import Trace
+    from etlgym.simulation.trace import Trace
 
 #: The entries of a fleet's info that are its own. Each other one has a value for every arm.
 _CLOCK = record_type(tick=int, time=float)

@@ -9,8 +9,8 @@ import numpy as np
 from etlgym.base.errors import InputError, missing_extra
 from etlgym.env.actions import read_action
 from etlgym.env.core import TriggerEnv
-from etlgym.env.info import Info
 from etlgym.env.reports import Reports
+from etlgym.node.info import Info
 from etlgym.tasks.suites import TaskLike
 
 try:

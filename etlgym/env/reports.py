@@ -5,9 +5,9 @@ import struct
 import numpy as np
 
 from etlgym.base.records import Flags, Records, Stateful
-from etlgym.env.info import SCALARS, VECTORS, Info
-from etlgym.env.load import LOAD
-from etlgym.env.score import OUTCOME
+from etlgym.node.features import LOAD
+from etlgym.node.info import SCALARS, VECTORS, Info
+from etlgym.simulation.cost import OUTCOME
 
 _NAMES = tuple(SCALARS.names or ())
 _BLANK: Info = dict.fromkeys((*_NAMES, *VECTORS))

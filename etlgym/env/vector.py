@@ -17,16 +17,16 @@ from etlgym.base.seeds import draw_seed
 from etlgym.env.actions import read_actions
 from etlgym.env.arms import Arms
 from etlgym.env.fleets import Fleets, batch_for, reports_for
-from etlgym.env.info import Info
 from etlgym.env.simulator import check_memory, loop_key
 from etlgym.env.views import check_reset_options, spaces, split_options
+from etlgym.node.info import Info
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.suites import TaskLike, get_task
 from etlgym.tasks.task import Task
 
 if TYPE_CHECKING:
     from etlgym.env.rendering import Display
-    from etlgym.env.trace import Trace
+    from etlgym.simulation.trace import Trace
 
 MAX_THREADS = 256
 

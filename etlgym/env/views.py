@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from etlgym.base.errors import InputError, check_name
-from etlgym.env.observation import feature_names
+from etlgym.node.features import feature_names
 from etlgym.tasks.task import FIELDS
 
 RENDER_MODES = ("human", "rgb_array")

@@ -17,9 +17,9 @@ from etlgym.bench.episode import play
 from etlgym.bench.tables import printable
 from etlgym.env import rendering
 from etlgym.env.core import Info, TriggerEnv
-from etlgym.env.trace import Trace
 from etlgym.execution.workers import Progress
 from etlgym.plots.style import BOUND, COLOURS, panels, plain
+from etlgym.simulation.trace import Trace
 
 
 def reference_figure(trace: Trace) -> Figure:

@@ -16,9 +16,9 @@ from etlgym.bench.evaluation import matched_periodic, pack_tasks, reference_jobs
 from etlgym.bench.outcome import Format1Outcome
 from etlgym.bench.results import FORMAT, Result
 from etlgym.bench.runner import Job, PackedPolicy, Runner
-from etlgym.env.score import ERROR_CAP
 from etlgym.execution.workers import TIMEOUT, Progress, Workers, time_limit
 from etlgym.policies.loading import SHIELDED, kind_of, split_shield
+from etlgym.simulation.cost import ERROR_CAP
 from etlgym.tasks.serialise import PackedTask
 from etlgym.tasks.suites import anchor_paths, code_in
 

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from etlgym.base.records import Vector
 from etlgym.env.actions import read_numbered_actions
-from etlgym.env.info import Info
+from etlgym.node.info import Info
 from etlgym.rl.api import make_sb3_vec
 from etlgym.rl.recipe import Recipe
 from etlgym.rl.rewards import Demonstration, Rewards

@@ -10,7 +10,7 @@ import numpy as np
 from etlgym.base.records import Indices, Matrix, Vector
 from etlgym.env.actions import read_fleet_action
 from etlgym.env.core import TriggerEnv
-from etlgym.env.info import Info
+from etlgym.node.info import Info
 from etlgym.policies.rules import Policy
 from etlgym.rl.recipe import Recipe
 from etlgym.rl.split_ppo import RunningMean

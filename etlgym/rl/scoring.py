@@ -16,12 +16,12 @@ from etlgym.base.records import Flags, Matrix, Vector
 from etlgym.base.seeds import TUNING
 from etlgym.bench.episode import play
 from etlgym.env.core import TriggerEnv
-from etlgym.env.score import Score
 from etlgym.env.vector import TriggerVectorEnv, make_vec
 from etlgym.policies.builtin import reference_of
 from etlgym.policies.loading import make_policy
 from etlgym.policies.network import NetworkPolicy
 from etlgym.rl.envs import rows_by_size
+from etlgym.simulation.cost import Score
 from etlgym.tasks.task import Task
 
 #: Gives a row of (send, learn) for each arm's row of observations.

@@ -16,7 +16,7 @@ from torch.nn import functional
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Cube, Vector
-from etlgym.env.observation import FEATURES
+from etlgym.node.features import FEATURES
 
 
 class RunningMean:

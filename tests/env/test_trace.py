@@ -3,7 +3,7 @@ import pytest
 from helpers import trace_of
 
 import etlgym
-from etlgym.env.monitors import shortest_gap
+from etlgym.simulation.trace import shortest_gap
 
 
 def test_a_trace_opens_whole(folder):

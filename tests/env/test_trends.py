@@ -5,7 +5,7 @@ import pytest
 from helpers import random_actions, steps
 
 import etlgym
-from etlgym.env.observation import TREND_FEATURES
+from etlgym.node.features import TREND_FEATURES
 
 UNIT, PUSH = 0.04, 2.0
 

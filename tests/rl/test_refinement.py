@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import etlgym
 from etlgym import InputError
-from etlgym.env.observation import FEATURES
+from etlgym.node.features import FEATURES
 from etlgym.policies.network import NetworkPolicy
 from etlgym.rl import trainer
 from etlgym.rl.recipe import Recipe

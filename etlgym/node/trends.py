@@ -17,7 +17,7 @@ from etlgym.base.records import (
     Vector,
     record_type,
 )
-from etlgym.env.observation import scaled
+from etlgym.node.features import scaled
 from etlgym.tasks.setup import Setup
 
 #: The rows of `TrendObserver`'s vectors.

@@ -1,13 +1,88 @@
-"""The paper's bounds along a recorded episode, and whether each one held."""
+"""An episode's trace: recording it, checking the paper's bounds on it, and its file format."""
 
+import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from etlgym.base.errors import lookup
+from etlgym.base.files import PathLike, read_arrays, well_formed, write_arrays
 from etlgym.base.records import Vector
 from etlgym.control.certificates import JobStart
+from etlgym.loop.loop import Loop
+from etlgym.plants.kinematics import site_positions
 from etlgym.tasks.setup import Setup
+
+#: The part of the loop and the field that each column is copied from.
+_COPIED = {
+    "state": ("plant", "state"),
+    "measured_state": ("sensor", "state"),
+    "reference": ("clock", "reference"),
+    "tracking_error": ("actual", "error_size"),
+    "excess_error": ("actual", "excess_size"),
+    "lyapunov": ("actual", "lyapunov"),
+    "measured_lyapunov": ("measured", "lyapunov"),
+    "sent": ("channel", "sent"),
+    "learned": ("node", "learned"),
+    "idle": ("node", "idle"),
+    "link_down": ("clock", "link_down"),
+    "torque": ("plant", "torque"),
+    "command_tick": ("channel", "applied_tick"),
+    "payload": ("plant", "payload"),
+    "dynamics": ("plant", "dynamics"),
+    "prediction": ("node", "prediction"),
+    "prediction_std": ("node", "prediction_std"),
+    "prediction_bound": ("node", "prediction_bound"),
+    "prediction_tick": ("node", "prediction_tick"),
+    "job_prediction": ("learners", "prediction"),
+    "job_final_bound": ("learners", "prediction_bound"),
+    "job_bound": ("node", "job_bound"),
+    "job_std": ("node", "job_std"),
+    "job_seconds": ("node", "job_seconds"),
+    "label": ("sensor", "label"),
+    "residual": ("node", "residual"),
+    "data_size": ("learners", "samples"),
+}
+_IN_A_FLEET = {"refused": ("channel", "refused"), "job_wait": ("node", "job_wait")}
+
+
+class Recorder:
+    """One row for each tick. docs/formats.md describes the columns."""
+
+    def __init__(self, loop: Loop, arm: int) -> None:
+        self._loop, self._arm = loop, arm
+        self._copied = _COPIED | _IN_A_FLEET if loop.fleet_size > 1 else _COPIED
+        self._row: dict[str, Any] = {}
+        self.rows: list[dict[str, Any]] = []
+
+    def _read(self, part: str, field: str) -> Any:
+        values = getattr(self._loop, part)[field]
+        return values.item(self._arm) if values.ndim == 1 else values[self._arm].copy()
+
+    def _error_acceleration(self, dynamics: Vector) -> Vector:
+        """ë = M⁻¹τ + f − q̈_r, for this f."""
+        driven = self._read("plant", "inverse_mass") @ self._read("plant", "torque")
+        acceleration: Vector = driven + dynamics - self._read("clock", "reference_acceleration")
+        return acceleration
+
+    def before_physics(self) -> None:
+        """Record the tick's start, and what was decided."""
+        row = {name: self._read(part, field) for name, (part, field) in self._copied.items()}
+        row["time"] = self._read("clock", "tick") * self._loop.period
+        row["predicted_acceleration"] = self._error_acceleration(row["prediction"])
+        self._row = row
+
+    def after_physics(self, cost: float, failed: bool) -> None:
+        """Record the tick's end, where the command has been held longest."""
+        self._row["end_error"] = self._read("actual", "error")
+        self._row["end_acceleration"] = self._error_acceleration(self._read("plant", "dynamics"))
+        self.rows.append({**self._row, "cost": cost, "failed": failed})
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return {name: np.array([row[name] for row in self.rows]) for name in self.rows[0]}
+
 
 Columns = Mapping[str, np.ndarray]
 
@@ -124,3 +199,55 @@ def check_monitors(setup: Setup, trace: Columns) -> dict[str, Monitor]:
         "send_gap": shortest_gap(trace, "sent", tick),
         "update_gap": shortest_gap(trace, "learned", tick),
     }
+
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One row for each tick. Read a column as `trace["excess_error"]`; docs/formats.md lists them.
+
+    Attributes:
+        header: the task's name, the seed, and the constants that the monitors used.
+        monitors: whether each of the paper's inequalities held.
+    """
+
+    header: dict[str, Any]
+    columns: dict[str, np.ndarray] = field(repr=False)
+    monitors: dict[str, Monitor] = field(repr=False)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return lookup("trace column", name, self.columns)
+
+    @classmethod
+    def from_recording(cls, setup: Setup, seed: int, recorded: dict[str, np.ndarray]) -> "Trace":
+        robot, joints = setup.scenario.robot, setup.joints
+        columns = {
+            **recorded,
+            **theory_columns(setup, recorded),
+            "site": site_positions(robot, recorded["state"][:, :joints]),
+            "reference_site": site_positions(robot, recorded["reference"][:, :joints]),
+        }
+        header = {
+            "task": setup.task.name,
+            "seed": seed,
+            "constants": setup.task.constants,
+            "slack": setup.slack,
+            **dataclasses.asdict(setup.mismatch),
+        }
+        return cls(header, columns, check_monitors(setup, columns))
+
+    def save(self, path: PathLike) -> None:
+        """Write the trace as a numpy `.npz` file."""
+        monitors = {name: dataclasses.asdict(monitor) for name, monitor in self.monitors.items()}
+        write_arrays(path, "trace", FORMAT, {**self.header, "monitors": monitors}, self.columns)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Trace":
+        """Open a saved trace."""
+        header, columns = read_arrays(path, "trace", FORMAT)
+        del header["kind"], header["format"]
+        with well_formed(path, "trace"):
+            monitors = {name: Monitor(**stored) for name, stored in header.pop("monitors").items()}
+        return cls(header, columns, monitors)

@@ -1,0 +1,1 @@
+"""What would run beside a real robot: jobs, the control law, and what a trigger reads."""

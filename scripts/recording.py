@@ -10,8 +10,8 @@ from stored_policies import FEEDBACK_RULES
 
 from etlgym.base.seeds import TUNING
 from etlgym.bench.episode import play
-from etlgym.env.actions import read_action
 from etlgym.env.core import Info, TriggerEnv
+from etlgym.env.spaces import read_action
 from etlgym.policies.builtin import LETTERS, Recording, Replay
 from etlgym.policies.loading import make_policy, observation_options_of
 from etlgym.tasks.suites import TaskLike

@@ -15,8 +15,8 @@ import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Flags
-from etlgym.env.actions import read_action, read_fleet_action
 from etlgym.env.core import Info, TriggerEnv
+from etlgym.env.spaces import read_action, read_fleet_action
 from etlgym.execution.isolation import StoppedError
 from etlgym.policies.loading import EachArm
 from etlgym.policies.rules import Policy

@@ -31,7 +31,7 @@ from etlgym.bench.results import FORMATS, Result, cell, estimate_cells, fleet_fi
 from etlgym.bench.runner import Job, PackedPolicy, Runner
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import Table
-from etlgym.env.actions import plain
+from etlgym.env.spaces import plain
 from etlgym.execution.workers import TIMEOUT, Progress, Workers, keeping_journals, time_limit
 from etlgym.policies.builtin import find_builtin
 from etlgym.tasks.serialise import PackedTask

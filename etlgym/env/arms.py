@@ -13,7 +13,7 @@ from etlgym.base.seeds import generator
 from etlgym.env.reports import Reports
 from etlgym.env.scene import TRAIL, Scene
 from etlgym.env.simulator import build_loop, outset_of
-from etlgym.env.views import View
+from etlgym.env.spaces import View
 from etlgym.loop.commons import commons_of
 from etlgym.node.features import (
     FEATURES,

@@ -1,6 +1,6 @@
 """Fleets in their central view. `Fleets` is stepped as `Arms` is, with a whole fleet in a row."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from etlgym.base.seeds import arm_seed
 from etlgym.env.arms import Arms
 from etlgym.env.reports import Reports
 from etlgym.env.scene import Scene
-from etlgym.env.views import View
-from etlgym.node.info import VECTORS, Info
+from etlgym.env.spaces import View
+from etlgym.node.info import Info
 from etlgym.simulation.cost import OUTCOME
 from etlgym.tasks.setup import Setup
 
@@ -54,23 +54,6 @@ class FleetReports(Stateful):
         for name, values in self.of_arms.arrays().items():
             infos[name] = values.reshape(len(present), self.size, *values.shape[1:])
         return infos | {name: self.clocks[name].copy() for name in _OWN}
-
-
-def split_info(info: Info) -> Iterator[Info]:
-    """Each arm's own info, from its fleet's. Entries that a wrapper has added are left out."""
-    columns = {
-        name: values if name in VECTORS else values.tolist()
-        for name, values in info.items()
-        if isinstance(values, np.ndarray) and values.shape[:1] == info["failed"].shape
-    }
-    clock = {name: info[name] for name in _OWN}
-    for values in zip(*columns.values(), strict=True):
-        yield dict(zip(columns, values, strict=True), **clock)
-
-
-def as_fleet_info(info: Info) -> Info:
-    """One arm's info, as that of a fleet of one."""
-    return {name: value if name in _OWN else np.array([value]) for name, value in info.items()}
 
 
 @compiled

@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from etlgym.base.errors import InputError, missing_extra
-from etlgym.env.actions import read_action
 from etlgym.env.core import TriggerEnv
 from etlgym.env.reports import Reports
+from etlgym.env.spaces import read_action
 from etlgym.node.info import Info
 from etlgym.tasks.suites import TaskLike
 

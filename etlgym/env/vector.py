@@ -14,11 +14,10 @@ from gymnasium.vector.utils import batch_space
 from etlgym.base.errors import InputError, check_name, check_number
 from etlgym.base.records import Flags
 from etlgym.base.seeds import draw_seed
-from etlgym.env.actions import read_actions
 from etlgym.env.arms import Arms
 from etlgym.env.fleets import Fleets, batch_for, reports_for
 from etlgym.env.simulator import check_memory, loop_key
-from etlgym.env.views import check_reset_options, spaces, split_options
+from etlgym.env.spaces import check_reset_options, read_actions, spaces, split_options
 from etlgym.node.info import Info
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.suites import TaskLike, get_task

@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from etlgym.base.errors import InputError
-from etlgym.env.actions import PAIRS, action_mask, plain
 from etlgym.env.core import Info, check_one_arm, core_of
+from etlgym.env.spaces import PAIRS, action_mask, plain
 from etlgym.simulation.cost import ERROR_CAP
 
 Env = gym.Env[Any, Any]

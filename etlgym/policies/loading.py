@@ -18,9 +18,8 @@ from etlgym.base.errors import InputError, check_name, missing_extra
 from etlgym.base.files import digest, shipped
 from etlgym.base.records import Flags, Vector
 from etlgym.base.user_code import code_of, load_attribute, pack, pack_with_own_modules
-from etlgym.env.actions import read_action, read_fleet_action
 from etlgym.env.core import Info, check_one_arm, core_of
-from etlgym.env.fleets import as_fleet_info, split_info
+from etlgym.env.spaces import as_fleet_info, read_action, read_fleet_action, split_info
 from etlgym.policies.builtin import POLICIES, find_builtin, shipped_parameters
 from etlgym.policies.network import (
     NetworkPolicy,

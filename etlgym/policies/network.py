@@ -11,9 +11,8 @@ import numpy as np
 
 from etlgym.base.errors import InputError, check_name, check_number
 from etlgym.base.files import PathLike, read_arrays, well_formed, write_arrays
-from etlgym.env.actions import PAIRS
 from etlgym.env.core import Info, TriggerEnv, core_of
-from etlgym.env.views import View
+from etlgym.env.spaces import PAIRS, View
 
 MAX_FRAMES = 1000
 #: What stands in for the frames before an episode's start: zeros, the mean, or its first frame.

@@ -9,8 +9,8 @@ import numpy as np
 
 from etlgym.base.errors import InputError, check_number
 from etlgym.control.envelope import Envelope, EnvelopeRates, Modes
-from etlgym.env.actions import read_action
 from etlgym.env.core import Info, check_one_arm, core_of
+from etlgym.env.spaces import read_action
 from etlgym.plants.robot import PHYSICS_STEP
 from etlgym.policies.rules import Policy
 from etlgym.tasks.delays import whole_ticks

@@ -23,9 +23,8 @@ from torch import nn
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import MAX_JOINTS
-from etlgym.env.actions import PAIRS, action_mask
 from etlgym.env.core import Info
-from etlgym.env.views import View
+from etlgym.env.spaces import PAIRS, View, action_mask
 from etlgym.policies.network import (
     OBSERVATION_OPTIONS,
     NetworkPolicy,

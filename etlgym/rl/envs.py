@@ -9,7 +9,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from etlgym.base.records import Vector
-from etlgym.env.actions import read_numbered_actions
+from etlgym.env.spaces import read_numbered_actions
 from etlgym.node.info import Info
 from etlgym.rl.api import make_sb3_vec
 from etlgym.rl.recipe import Recipe

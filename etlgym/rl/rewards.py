@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from etlgym.base.records import Indices, Matrix, Vector
-from etlgym.env.actions import read_fleet_action
 from etlgym.env.core import TriggerEnv
+from etlgym.env.spaces import read_fleet_action
 from etlgym.node.info import Info
 from etlgym.policies.rules import Policy
 from etlgym.rl.recipe import Recipe

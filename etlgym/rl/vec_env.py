@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.records import Flags
-from etlgym.env.actions import action_mask, read_numbered_actions
+from etlgym.env.spaces import action_mask, read_numbered_actions
 from etlgym.env.vector import TriggerVectorEnv
 from etlgym.node.info import Info
 

@@ -10,7 +10,7 @@ from gymnasium.utils.env_checker import check_env
 from helpers import random_actions, steps
 
 import etlgym
-from etlgym.env.fleets import split_info
+from etlgym.env.spaces import split_info
 
 #: With no sends, these pendulums pass this error at different ticks.
 FRAGILE = {"variation": 1.0, "failure_error": 2.5, "ticks": 150}

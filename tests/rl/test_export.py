@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import etlgym
 from etlgym import InputError
-from etlgym.env.actions import PAIRS
+from etlgym.env.spaces import PAIRS
 
 SHORT = {"tasks": "Pendulum-v0", "seeds": [0], "options": {"ticks": 50}, "compare": False}
 

@@ -23,7 +23,7 @@ def test_the_site_documents_every_export_and_needs_no_other_host(folder):
     assert built.returncode == 0, built.stderr
     api = (folder / "api.html").read_text("utf-8")
     entries = dict(re.findall(r'<h3 id="etlgym\.(\w+)"(.*?)(?=<h[234] )', api + "<h2 ", re.DOTALL))
-    assert entries.keys() == etlgym._HOMES.keys()
+    assert entries.keys() == set(etlgym.__all__)
     assert [name for name, entry in entries.items() if "<p>" not in entry] == []
 
     assert "double-trigger" in (folder / "leaderboard" / "tables.html").read_text("utf-8")

@@ -37,7 +37,7 @@ $(BIN)/python:
 # The stored data, in the order in which each needs the ones before it. Frozen files are left
 # alone. ARGS goes to the script, as in `make tuned ARGS="--suite roam"`.
 calibrations tuned weights recordings leaderboard probes: dev
-	$(BIN)/python scripts/stored_data.py $@ $(ARGS)
+	$(BIN)/python -m scripts.stored_data $@ $(ARGS)
 
 docs: dev
-	$(BIN)/python scripts/update_docs.py
+	$(BIN)/python -m scripts.docs

@@ -16,7 +16,7 @@ theme:
     primary: blue grey
 extra_css: [site.css]
 
-hooks: [scripts/site_hooks.py]
+hooks: [scripts/docs/site_hooks.py]
 plugins:
   - search
   - mkdocstrings:

@@ -4,13 +4,14 @@ import re
 import shlex
 
 import pytest
-import update_docs
 from helpers import ROOT, python, trace_of
 
 import etlgym
+from scripts.docs.__main__ import PAGES as PAGE_FILES
+from scripts.docs.__main__ import PARTS, filled
 
 BLOCK = re.compile(r"(?:<!-- (file: \S+|tested|slow|printed) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
-PAGES = {path.name: path.read_text("utf-8") for path in update_docs.PAGES}
+PAGES = {path.name: path.read_text("utf-8") for path in PAGE_FILES}
 #: For a page that calibrates a task, the episode's length there and in the test.
 SHORTENED = {"own-robot.md": ("800", "120"), "motions.md": ("200", "60")}
 
@@ -34,7 +35,7 @@ def numbers(text):
 @pytest.mark.parametrize("name", [name for name, text in PAGES.items() if runs_code(text)])
 def test_a_pages_code_runs(folder, name):
     """Saves the page's files, runs its Python as one script, then runs its `tested` commands."""
-    script, commands, shown = "", [], []
+    script, commands, expected = "", [], []
     for mark, language, code in BLOCK.findall(shortened(name)):
         if mark.startswith("file"):
             (folder / mark.split()[1]).write_text(code, "utf-8")
@@ -43,14 +44,14 @@ def test_a_pages_code_runs(folder, name):
         elif mark == "tested":
             commands += code.splitlines()
         elif mark == "printed":
-            shown.append(code)
+            expected.append(code)
     (folder / "page.py").write_text(script, "utf-8")
     printed = python("page.py").stdout
     printed += "".join(python("-m", *shlex.split(command)).stdout for command in commands)
     assert printed.strip() and "faulted" not in printed
-    if shown:  # another processor may round differently, and flip a decision
-        assert numbers(printed)[: len(numbers("".join(shown)))] == pytest.approx(
-            numbers("".join(shown)), rel=0.02
+    if expected:  # another processor may round differently, and flip a decision
+        assert numbers(printed)[: len(numbers("".join(expected)))] == pytest.approx(
+            numbers("".join(expected)), rel=0.02
         )
     if name == "own-robot.md":
         rows = [line.split() for line in printed.splitlines()]
@@ -64,11 +65,9 @@ def test_a_pages_code_runs(folder, name):
 
 @pytest.mark.parametrize("part", ["stored", "options", "commands"])
 def test_generated_tables_are_current(part):
-    blocks = update_docs.PARTS[part]()
+    blocks = PARTS[part]()
     for name, text in PAGES.items():
-        assert update_docs.filled(text, blocks) == text, (
-            f"{name}: run scripts/update_docs.py {part}"
-        )
+        assert filled(text, blocks) == text, f"{name}: run python -m scripts.docs {part}"
 
 
 def test_reference_pages_name_everything():
@@ -90,7 +89,7 @@ def anchors(path):
 
 
 def test_links_lead_somewhere_and_no_table_is_empty():
-    for path in (*update_docs.PAGES, ROOT / "leaderboard" / "README.md"):
+    for path in (*PAGE_FILES, ROOT / "leaderboard" / "README.md"):
         text = path.read_text("utf-8")
         assert "-->\n<!-- end" not in text
         for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
@@ -105,7 +104,7 @@ def test_the_readme_and_the_home_page_list_every_page(contents):
     assert {*listed, contents, "README.md"} == PAGES.keys()
 
 
-def test_the_readme_has_the_tutorials_policy_and_the_blind_controls_rank():
+def test_the_readme_has_the_tutorials_policy_and_the_open_loop_baselines_rank():
     readme, tutorial = (
         next(code for mark, _, code in BLOCK.findall(PAGES[name]) if mark == "file: my_policy.py")
         for name in ("README.md", "tutorial.md")

@@ -1,9 +1,9 @@
 """What docs/general.md says of `ppo-general`, against the leaderboard."""
 
-import probes
 import pytest
 
 import etlgym
+from scripts.stored_data import probes
 
 
 @pytest.mark.parametrize("suite", ["paper", "roam"])
@@ -22,7 +22,7 @@ def test_it_scores_at_most_seven_tenths_on_the_paper_suite():
 
 
 @pytest.mark.parametrize(("suite", "shield_cost"), [("paper", 1.09), ("roam", 1.0)])
-def test_the_shield_keeps_each_bound_that_it_claims_at_the_stated_cost(suite, shield_cost):
+def test_the_shield_satisfies_each_bound_that_it_claims_at_the_stated_cost(suite, shield_cost):
     entries = probes.entries_of(suite)
     shielded = entries["shielded-ppo-general"]
     claimed = [episode for episode in shielded.episodes if not episode.broken]

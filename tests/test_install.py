@@ -1,4 +1,4 @@
-"""Reported fault 6: an installed package must bring its models, calibrations and weights."""
+"""An installed package includes its models, calibrations and weights."""
 
 import shutil
 import subprocess

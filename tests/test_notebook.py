@@ -21,7 +21,7 @@ def test_the_notebook_ranks_a_policy_and_draws_its_plots(notebook, folder):
     NotebookClient(notebook, timeout=300).execute()
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    shown = [kind for output in outputs for kind in output.get("data", {})]
-    assert (shown.count("image/png"), shown.count("text/html")) == (3, 1)
+    kinds = [kind for output in outputs for kind in output.get("data", {})]
+    assert (kinds.count("image/png"), kinds.count("text/html")) == (3, 1)
     assert any("leaderboard entries cost less" in output.get("text", "") for output in outputs)
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []

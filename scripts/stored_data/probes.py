@@ -1,4 +1,4 @@
-"""What decides a task's ranking: the runs that find out, and the figures that follow from them.
+"""Probes: ablations that show what decides a task's ranking, and the figures derived from them.
 
 A task's probes are a sweep and two results in baselines/probes/TASK/. The other figures come from
 the leaderboard.
@@ -8,8 +8,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from stored_policies import FEEDBACK_RULES
-
 import etlgym
 from etlgym.base.files import shipped
 from etlgym.base.seeds import LEADERBOARD
@@ -18,6 +16,7 @@ from etlgym.bench.results import Result
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.sweep import Sweep
 from etlgym.ranking import leaderboard
+from scripts.stored_data.policies import FEEDBACK_RULES
 
 PROBES = shipped("baselines", "probes")
 
@@ -57,17 +56,17 @@ def run_probes(task: str, rule: str, *, budget: int, jobs: int, folder: Path = P
 
 @dataclass(frozen=True)
 class Findings:
-    """One task's figures, on the leaderboard's seeds. Ratios are over the best rule's cost."""
+    """One task's figures on the leaderboard's seeds. Ratios are to the best rule's cost."""
 
     task: str
     best_rule: str
     replay_ratio: Estimate
     periodic_ratio: Estimate
-    #: The share of ticks on which the best rule's node was still at work on an earlier job.
+    #: The fraction of ticks on which the best rule's node was busy with an earlier job.
     busy_share: float
-    #: The share of its cost that the best rule saves when retuned for a node with no delay.
+    #: The fraction of its cost that the best rule saves when retuned for a node with no delay.
     no_delay_saving: Estimate
-    #: The candidates that this retuning tried.
+    #: The number of candidates in that retuning.
     budget: int
     reference: list[Episode]
     never: list[Episode]
@@ -75,19 +74,19 @@ class Findings:
     envelope: list[Episode] | str
 
 
-def _on(task: str, result: Result) -> list[Episode]:
+def episodes_on(task: str, result: Result) -> list[Episode]:
     return [episode for episode in result.episodes if episode.task == task]
 
 
-def _findings(entries: Mapping[str, Result], task: str, folder: Path) -> Findings:
+def _task_findings(entries: Mapping[str, Result], task: str, folder: Path) -> Findings:
     def probe(name: str) -> Result:
         return Result.load(folder / task / f"{name}.json")
 
     rule, sweep = best_rule(entries, task), Sweep.load(folder / task / "no-delay.json")
     no_delay = sweep.points[0].result
     if no_delay.policy != rule:
-        raise etlgym.InputError(f"The best rule on {task} is now {rule}. Make its probes again.")
-    best = _on(task, entries[rule])
+        raise etlgym.InputError(f"The best rule on {task} is now {rule}. Regenerate its probes.")
+    best = episodes_on(task, entries[rule])
     ratio, low, high = no_delay.ratio_to(best)
     return Findings(
         task=task,
@@ -97,7 +96,7 @@ def _findings(entries: Mapping[str, Result], task: str, folder: Path) -> Finding
         busy_share=1 - sum(e.predictions for e in best) / sum(e.ticks for e in best),
         no_delay_saving=Estimate(1 - ratio, high and 1 - high, low and 1 - low),
         budget=(sweep.retuning or {})["budget"],
-        reference=_on(task, entries["double-trigger"]),
+        reference=episodes_on(task, entries["double-trigger"]),
         never=probe("never").episodes,
         envelope=_envelope_refusal(task) or probe("envelope-trigger").episodes,
     )
@@ -106,4 +105,4 @@ def _findings(entries: Mapping[str, Result], task: str, folder: Path) -> Finding
 def findings(suite: str, folder: Path = PROBES) -> list[Findings]:
     """The figures of each of a suite's tasks; none if the suite has no ranking."""
     entries = entries_of(suite)
-    return [_findings(entries, task, folder) for task in etlgym.SUITES[suite] if entries]
+    return [_task_findings(entries, task, folder) for task in etlgym.SUITES[suite] if entries]

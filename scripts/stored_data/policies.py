@@ -1,6 +1,6 @@
 """Which policies each suite's stored data covers, and which of that data is frozen."""
 
-#: The rules that react to what they measure, and then the two that do not.
+#: The closed-loop rules, with their descriptions on the leaderboard.
 FEEDBACK_RULES = {
     "input-change+residual": "Sends on a change of input; learns on the residual.",
     "input-change+variance": "Sends on a change of input; learns on the variance.",
@@ -43,7 +43,7 @@ _FLEET_RULES = {
 
 #: For each suite, the policies that are tuned on its tasks.
 TUNED = {"paper": tuple(_RULES), "roam": tuple(_RULES), "fleet": tuple(_FLEET_RULES)}
-#: The candidates and the seeds of each search, in suites whose episodes are too dear for the usual.
+#: (candidates, seeds) of each search, in suites whose episodes are too expensive for the defaults.
 SMALLER_SEARCHES = {"roam": (128, 8), "fleet": (32, 2)}
 #: For each suite, its shipped leaderboard entries and their descriptions.
 ENTRIES = {
@@ -63,7 +63,7 @@ ENTRIES = {
         "ppo-general": "The general PPO network on each arm. It never trained on a fleet.",
     },
 }
-#: These refuse a task on which they cannot keep a bound, and then stay off its suite's ranking.
+#: These refuse a task on which they cannot guarantee a bound, and are then not ranked on its suite.
 GUARANTEED = ("envelope-trigger", "shielded-ppo", "shielded-ppo-general")
 #: For each suite, the recipes whose curves are stored. Those that are entries ship weights too.
 RECIPES = {"paper": ("ppo-panda", "dqn", "ppo"), "roam": ("ppo-general",), "fleet": ("ppo-fleet",)}

@@ -1,17 +1,13 @@
-"""The docs' tables that follow from stored results, calibrations and curves. They run nothing."""
+"""The tables that are computed from stored results, calibrations and curves. No episode is run."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from statistics import geometric_mean
 
-import docs_findings
-import docs_fleet
-import docs_general
-from probes import entries_of
-from stored_policies import TUNED
-
 import etlgym
 from etlgym.base.files import shipped
+from etlgym.bench.episode import Episode
 from etlgym.bench.results import Result
 from etlgym.bench.sweep import value_text
 from etlgym.bench.tables import Table
@@ -20,9 +16,11 @@ from etlgym.ranking import leaderboard
 from etlgym.rl.training import read_curve
 from etlgym.tasks.suites import PURPOSES, SUITES
 from etlgym.tasks.task import FIELDS
+from scripts.stored_data.policies import PROBED, TUNED
+from scripts.stored_data.probes import Findings, best_rule, entries_of, episodes_on, findings
 
 _TOP_RANKS = 2
-#: The README's ranking shows these wherever they stand: the blind control, and the best rule.
+#: The README's ranking shows these at any rank: the open-loop baseline, and the best rule.
 _ALWAYS_SHOWN = ("replay", "input-change+residual")
 #: For each task, the leaderboard entries whose order shows what the task is for.
 _CONTRASTS = {
@@ -37,7 +35,7 @@ _CONTRASTS = {
 
 
 def _top() -> Table:
-    """The first entries of every ranking, with those that put them in proportion."""
+    """The first entries of every ranking, with the baselines."""
     rows = []
     for entry in leaderboard.rank(shipped("leaderboard"), suite=None):
         name = entry.result.label
@@ -70,34 +68,84 @@ def _contrasts(results: dict[str, Result]) -> Table:
 
 def _variants(suite: str, base: str) -> str:
     """A suite's tasks, with the options in which each differs from `base`."""
-    usual = etlgym.get_task(base)
+    base_task = etlgym.get_task(base)
     rows = [f"| task | what it is | options that differ from {base} |", "|---|---|---|"]
-    for task in map(etlgym.get_task, etlgym.SUITES[suite]):
+    for task in map(etlgym.get_task, SUITES[suite]):
         options = [
             f"`{name}`={value_text(getattr(task, name))}"
             for name in FIELDS
-            if name not in ("name", "calibration") and getattr(task, name) != getattr(usual, name)
+            if name not in ("name", "calibration")
+            and getattr(task, name) != getattr(base_task, name)
         ]
         rows.append(f"| `{task.name}` | {PURPOSES[task.name]} | {', '.join(options)} |")
     return "\n".join(rows)
 
 
+def _envelope_summary(episodes: Sequence[Episode] | str) -> str:
+    if isinstance(episodes, str):
+        return "refuses the task: calibration found no tolerance that it keeps"
+    assumptions_held = [episode for episode in episodes if not episode.broken]
+    satisfied = sum(not episode.crossings for episode in assumptions_held)
+    causes = Counter(cause for episode in episodes for cause in episode.broken)
+    parts = [f"kept in {satisfied}/{len(episodes)}"] if satisfied else []
+    if violated := len(assumptions_held) - satisfied:
+        parts.append(f"CROSSED with no warning in {violated}")
+    if named := [f"{cause.replace('_', ' ')} in {n}" for cause, n in sorted(causes.items())]:
+        parts.append(f"reports as broken: {', '.join(named)}")
+    return "; ".join(parts)
+
+
+def _count(episodes: Sequence[Episode], failed: bool) -> str:
+    return f"{sum(episode.failed == failed for episode in episodes)}/{len(episodes)}"
+
+
+def _ablation_row(each: Findings) -> dict[str, object]:
+    return {
+        "task": each.task,
+        "best rule": each.best_rule,
+        "replay over it": f"{each.replay_ratio:.2f}",
+        "periodic over it": f"{each.periodic_ratio:.2f}",
+        "busy": f"{each.busy_share:.0%}",
+        "saved with no delay": f"{each.no_delay_saving:z.0%}",
+        "candidates": each.budget,
+    }
+
+
+def _checks_row(each: Findings) -> dict[str, object]:
+    return {
+        "task": each.task,
+        "the envelope trigger's bound": _envelope_summary(each.envelope),
+        "the reference finishes": _count(each.reference, failed=False),
+        "doing nothing fails": _count(each.never, failed=True),
+    }
+
+
+def _findings() -> dict[str, Table]:
+    """What decides each task's ranking, and checks that the task is well posed."""
+    found = [each for suite in PROBED for each in findings(suite)]
+    tables = {"deciding": list(map(_ablation_row, found)), "sound": list(map(_checks_row, found))}
+    return {
+        name: Table(list(rows[0]), [list(row.values()) for row in rows], labels=2)
+        for name, rows in tables.items()
+    }
+
+
 def _against_rules(results: dict[str, Result]) -> Table:
     rules = [result for name, result in results.items() if name in TUNED["paper"]]
     best = rules[0]  # the entries come in the order of their rank
-    each = [
+    best_per_task = [
         e
         for task in etlgym.TASKS
         for e in min(rules, key=lambda r: r.summary[task].means["cost"].value).episodes
         if e.task == task
     ]
-    combined = dataclasses.replace(best, episodes=each)
+    combined = dataclasses.replace(best, episodes=best_per_task)
     rows = [
         [
             name,
             f"{result.score:.3f}",
             f"{result.ratio_to(best.episodes):.3f}",
-            f"{result.ratio_to(each):.3f}",
+            f"{result.ratio_to(best_per_task):.3f}",
         ]
         for name, result in {
             "ppo": results["ppo"],
@@ -109,6 +157,26 @@ def _against_rules(results: dict[str, Result]) -> Table:
     return Table(
         ["policy", "suite score", f"over {best.label}", "over each task's best rule"], rows
     )
+
+
+def _against_best_rules(suite: str) -> list[list[str]]:
+    entries, rows, best_episodes = entries_of(suite), [], []
+    network = entries["ppo-general"]
+    for task in SUITES[suite]:
+        rule = best_rule(entries, task)
+        episodes = episodes_on(task, entries[rule])
+        best_episodes += episodes
+        summary, ratio = network.summary[task], network.ratio_to(episodes, [task])
+        failed = f"{summary.failures}/{summary.episodes}"
+        rows.append([task, rule, f"{summary.means['cost'].value:.3f}", f"{ratio:.3f}", failed])
+    return [*rows, [f"all of {suite}", "", "", f"{network.ratio_to(best_episodes):.3f}", ""]]
+
+
+def _general_tasks() -> Table:
+    """`ppo-general` against the best tuned rule of each task."""
+    header = ["task", "best tuned rule", "cost", "over that rule's", "failed"]
+    rows = [row for suite in ("roam", "paper") for row in _against_best_rules(suite)]
+    return Table(header, rows, labels=2)
 
 
 def _training_seeds() -> Table:
@@ -148,7 +216,7 @@ def _best_of_each_seed(recipe: str, groups: Mapping[str, Sequence[str]]) -> Tabl
 
 
 def _against_schedulers() -> Table:
-    entries, tasks = entries_of("fleet"), etlgym.SUITES["fleet"]
+    entries, tasks = entries_of("fleet"), SUITES["fleet"]
     rows = []
     for name in ("round-robin", "largest-gap", "input-change+residual"):
         ratios = (entries["ppo-fleet"].ratio_to(entries[name].episodes, [task]) for task in tasks)
@@ -156,10 +224,37 @@ def _against_schedulers() -> Table:
     return Table(["ppo-fleet's cost over that of", *tasks], rows)
 
 
+def _coordination() -> Table:
+    """Each fleet policy's cost relative to that of the best centralised one."""
+    results = [entry.result for entry in leaderboard.rank(shipped("leaderboard"), "fleet")]
+    rows = []
+    for task in SUITES["fleet"]:
+        ordered = sorted(results, key=lambda result: result.summary[task].means["cost"].value)
+        best = next(result for result in ordered if result.fleet_kind == "central")
+        for result in ordered:
+            summary = result.summary[task]
+            total_slots = etlgym.get_task(task).slots * etlgym.get_task(task).ticks
+            rows.append(
+                [
+                    task * (result is ordered[0]),
+                    result.label,
+                    result.fleet_kind,
+                    f"{summary.means['cost'].value:.3f}",
+                    f"{result.ratio_to(best.episodes, [task]):.3f}" * (result is not best),
+                    f"{summary.means['sends'].value / total_slots:.0%}",
+                    f"{summary.fleet_means['node_load'].value:.0%}",
+                    f"{summary.fleet_means['fallen_arms'].value:.2f}",
+                ]
+            )
+    header = ["task", "policy", "kind", "cost", "over the best central"]
+    header += ["slots taken", "node load", "fallen arms"]
+    return Table(header, rows, labels=3)
+
+
 def _calibrated() -> list[str]:
     """The built-in tasks that have a stored calibration of their own."""
     stored = {file.stem for file in shipped("assets", "calibrations").glob("*.json")}
-    return [name for names in etlgym.SUITES.values() for name in names if name in stored]
+    return [name for names in SUITES.values() for name in names if name in stored]
 
 
 def _calibrations() -> dict[str, Table]:
@@ -191,10 +286,10 @@ def _calibrations() -> dict[str, Table]:
     }
 
 
-def blocks() -> dict[str, str]:
+def tables() -> dict[str, str]:
     entries = leaderboard.rank(shipped("leaderboard"))
     results = {entry.result.label: entry.result for entry in entries}
-    tables = {
+    by_name = {
         "top": _top(),
         "contrasts": _contrasts(results),
         "against-rules": _against_rules(results),
@@ -204,12 +299,12 @@ def blocks() -> dict[str, str]:
             "ppo-general", {s: SUITES[s] for s in ("paper", "roam")}
         ),
         "against-schedulers": _against_schedulers(),
+        "coordination": _coordination(),
+        "general-tasks": _general_tasks(),
+        **_findings(),
         **_calibrations(),
     }
     return {
-        **{name: table.markdown() for name, table in tables.items()},
+        **{name: table.markdown() for name, table in by_name.items()},
         **{f"{suite}-tasks": _variants(suite, base="PandaRoam-v0") for suite in ("roam", "fleet")},
-        **docs_findings.blocks(),
-        **docs_fleet.stored(),
-        **docs_general.stored(),
     }

@@ -1,30 +1,13 @@
-"""Makes the repository's stored data again. docs/development.md lists the stages, in their order.
+"""Regenerates the repository's stored data. docs/development.md lists the stages in order.
 
-What a release has frozen is left alone, unless --unfreeze is given.
+Files that a release has frozen are skipped, unless --unfreeze is given.
 """
 
 import argparse
-import shlex
 import shutil
-import subprocess
 import sys
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from pathlib import Path
-
-from probes import best_rule, entries_of, run_probes
-from recording import best_recording
-from stored_policies import (
-    ENTRIES,
-    FROZEN_ENTRIES,
-    FROZEN_RECIPES,
-    FROZEN_SUITE,
-    GUARANTEED,
-    PROBED,
-    RECIPES,
-    SMALLER_SEARCHES,
-    TUNED,
-)
 
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import digest
@@ -36,13 +19,20 @@ from etlgym.execution.workers import Workers
 from etlgym.policies.builtin import recordings_folder
 from etlgym.ranking.leaderboard import add
 from etlgym.tasks.suites import BUILT_IN_TASKS, SUITES, suite_folder
-
-ROOT = Path(__file__).parents[1]
-
-
-def etlgym(*arguments: str) -> None:
-    print("etlgym", shlex.join(arguments), flush=True)
-    subprocess.run([sys.executable, "-m", "etlgym", *arguments], cwd=ROOT, check=True)
+from scripts import ROOT, run_etlgym
+from scripts.stored_data.policies import (
+    ENTRIES,
+    FROZEN_ENTRIES,
+    FROZEN_RECIPES,
+    FROZEN_SUITE,
+    GUARANTEED,
+    PROBED,
+    RECIPES,
+    SMALLER_SEARCHES,
+    TUNED,
+)
+from scripts.stored_data.probes import best_rule, entries_of, run_probes
+from scripts.stored_data.recording import best_recording
 
 
 @dataclass(frozen=True)
@@ -56,20 +46,22 @@ class Request:
 
 
 def calibrations(request: Request) -> None:
-    etlgym("calibrate", *request.names, "--out", "assets/calibrations")
+    run_etlgym("calibrate", *request.names, "--out", "assets/calibrations")
 
 
 def tuned(request: Request) -> None:
     folder = suite_folder("baselines/tuned", request.suite)
     budget, seeds = SMALLER_SEARCHES.get(request.suite, (request.budget, SEEDS))
-    effort = ("--jobs", str(request.jobs), "--budget", str(budget), "--seeds", str(seeds))
+    search = ("--jobs", str(request.jobs), "--budget", str(budget), "--seeds", str(seeds))
     for name in request.names:
-        etlgym("tune", name, "--suite", request.suite, *effort, "--out", f"{folder / name}.json")
+        run_etlgym(
+            "tune", name, "--suite", request.suite, *search, "--out", f"{folder / name}.json"
+        )
 
 
 def weights(request: Request) -> None:
     for name in request.names:
-        etlgym("train", name, "--jobs", str(request.jobs))
+        run_etlgym("train", name, "--jobs", str(request.jobs))
         shutil.copy(ROOT / "runs" / name / "curves.csv", ROOT / "baselines/curves" / f"{name}.csv")
         if name in ENTRIES[request.suite]:
             shutil.copy(
@@ -81,7 +73,10 @@ def recordings(request: Request) -> None:
     for task in request.names:
         best = best_recording(task)
         best.save(recordings_folder() / f"{task}.json")
-        print(f"{task}: {best.policy} on seed {best.seed} plays back at {best.cost}", flush=True)
+        print(
+            f"{task}: {best.policy} on seed {best.seed} has a replay cost of {best.cost}",
+            flush=True,
+        )
 
 
 def leaderboard(request: Request) -> None:
@@ -93,7 +88,7 @@ def leaderboard(request: Request) -> None:
         except InputError as error:
             if name not in GUARANTEED:
                 raise
-            print(f"LEFT OUT of the {request.suite} ranking, {name}: {error}", flush=True)
+            print(f"EXCLUDED from the {request.suite} ranking, {name}: {error}", flush=True)
     with Runner(Workers(request.jobs), digest("leaderboard", request.suite)) as runner:
         for name, evaluation in evaluations.items():
             file = ROOT / "results" / request.suite / f"{name}.json"
@@ -101,7 +96,7 @@ def leaderboard(request: Request) -> None:
             description = ENTRIES[request.suite][name]
             added = add(file, ROOT / "leaderboard", description=description, replace=True)
             print(f"Added {added}", flush=True)
-    etlgym("leaderboard", "build")
+    run_etlgym("leaderboard", "build")
 
 
 def probes(request: Request) -> None:
@@ -122,8 +117,10 @@ def _probed_tasks(suite: str) -> Iterable[str]:
 
 @dataclass(frozen=True)
 class Stage:
+    """One kind of stored data, and how to generate it."""
+
     make: Callable[[Request], None]
-    #: What it makes for a suite, and which of that is frozen in the frozen suite.
+    #: The names that it covers in a suite, and those of them that are frozen in `FROZEN_SUITE`.
     names_in: Callable[[str], Iterable[str]]
     frozen: Collection[str] = ()
 
@@ -139,38 +136,41 @@ STAGES = {
 
 
 def requests(arguments: argparse.Namespace) -> list[Request]:
-    """One for each suite in which the stage has something to make."""
-    stage, found = STAGES[arguments.stage], []
+    """One request for each suite in which the stage has something to make."""
+    stage, selected = STAGES[arguments.stage], []
     known = {suite: list(stage.names_in(suite)) for suite in arguments.suite or SUITES}
     for name in arguments.names:
         check_name("name", name, dict.fromkeys(each for names in known.values() for each in names))
     for suite, names in known.items():
         asked = [name for name in names if name in (arguments.names or names)]
         frozen = stage.frozen if suite == FROZEN_SUITE and not arguments.unfreeze else ()
-        if kept := [name for name in asked if name in frozen]:
-            print(f"Frozen in the {suite} suite, and left alone: {', '.join(kept)}", flush=True)
+        if skipped := [name for name in asked if name in frozen]:
+            print(f"Frozen in the {suite} suite, and skipped: {', '.join(skipped)}", flush=True)
         if wanted := [name for name in asked if name not in frozen]:
-            found.append(Request(suite, wanted, jobs=arguments.jobs, budget=arguments.budget))
-    return found
+            selected.append(Request(suite, wanted, jobs=arguments.jobs, budget=arguments.budget))
+    return selected
 
 
-def parse(words: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
+def parse(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m scripts.stored_data", description=__doc__)
     parser.add_argument("stage", choices=STAGES)
     parser.add_argument("names", nargs="*", default=[], help="only these tasks or policies")
     parser.add_argument("--suite", choices=SUITES, action="append", help="default: every suite")
     parser.add_argument("--unfreeze", action="store_true", help="also overwrite frozen files")
     parser.add_argument("--jobs", type=int, default=2, help="processes to use")
     parser.add_argument(
-        "--budget", type=int, default=BUDGET, help="candidates in each tuning, but for fleets"
+        "--budget",
+        type=int,
+        default=BUDGET,
+        help="candidates in each tuning, unless the suite sets its own",
     )
-    return parser.parse_intermixed_args(words)
+    return parser.parse_intermixed_args(argv)
 
 
 if __name__ == "__main__":
-    given = parse(sys.argv[1:])
+    arguments = parse(sys.argv[1:])
     try:
-        for request in requests(given):
-            STAGES[given.stage].make(request)
+        for request in requests(arguments):
+            STAGES[arguments.stage].make(request)
     except InputError as error:
         sys.exit(str(error))

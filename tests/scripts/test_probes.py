@@ -2,14 +2,13 @@
 
 import json
 
-import probes
 import pytest
-import stored_data
 from helpers import ROOT
-from stored_policies import FEEDBACK_RULES, PROBED, TUNED
 
 import etlgym
 from etlgym.base.seeds import LEADERBOARD
+from scripts.stored_data import probes
+from scripts.stored_data.policies import FEEDBACK_RULES, PROBED, TUNED
 
 
 @pytest.fixture(params=PROBED)
@@ -45,7 +44,7 @@ def test_the_figures_follow_from_the_stored_episodes(suite):
         assert total("no-delay", "compute_time", folder=probes.PROBES / found.task) == 0
 
 
-def test_every_task_can_be_finished_and_failed_and_no_claimed_bound_is_crossed(suite):
+def test_every_task_can_be_finished_and_failed_and_no_claimed_bound_is_violated(suite):
     found = probes.findings(suite)
     assert [each.task for each in found] == list(etlgym.SUITES[suite])
     for each in found:
@@ -70,28 +69,10 @@ def test_the_delay_decides_at_least_four_tasks_only_in_the_roam_suite(suite):
     assert (len(decided) >= 4) == (suite == "roam"), decided
 
 
-def test_the_paper_suite_can_be_won_blind():
+def test_the_paper_suite_can_be_won_in_open_loop():
     entries = probes.entries_of("paper")
     replay = entries["replay"]
     assert all(replay.ratio_to(entries[name].episodes).value < 1 for name in TUNED["paper"])
     for name in ("ppo", "dqn", "ppo-general"):
         for task in ("Panda-v0", "PandaSlow-v0", "Pendulum-v0"):
             assert replay.ratio_to(entries[name].episodes, [task]).high < 1, (name, task)
-
-
-def made(*words):
-    return {each.suite: each.names for each in stored_data.requests(stored_data.parse(list(words)))}
-
-
-@pytest.mark.parametrize("stage", ["calibrations", "tuned"])
-def test_the_paper_suites_data_is_made_again_only_on_request(stage):
-    assert "paper" not in made(stage) and "roam" in made(stage)
-    assert made(stage, "--suite", "paper") == {}
-    assert list(made(stage, "--suite", "paper", "--unfreeze")) == ["paper"]
-
-
-def test_released_weights_and_entries_are_left_alone():
-    assert made("weights", "ppo", "dqn") == {} and made("weights", "ppo", "--unfreeze")
-    assert made("leaderboard", "ppo", "replay") == {"paper": ["replay"], "roam": ["ppo", "replay"]}
-    with pytest.raises(etlgym.InputError, match="Unknown name 'pppo'"):
-        made("leaderboard", "pppo")

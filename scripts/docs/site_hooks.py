@@ -10,9 +10,9 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 #: Files from outside docs/, and where each goes in the site.
-BORROWED = {
+_EXTERNAL_FILES = {
     "leaderboard/README.md": "leaderboard/tables.md",  # as a README it would become index.html
     "leaderboard/index.html": "leaderboard/index.html",
     "examples/tour.ipynb": "examples/tour.ipynb",
@@ -26,7 +26,7 @@ _MARKER = re.compile(r"^<!-- .* -->$", re.MULTILINE)
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    for source, target in BORROWED.items():
+    for source, target in _EXTERNAL_FILES.items():
         files.append(File.generated(config, target, abs_src_path=str(ROOT / source)))
     return files
 
@@ -40,7 +40,7 @@ def _with_docstrings(section: str) -> str:
 
 def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
     markdown = _MARKER.sub("", markdown).replace("](../docs/", "](../")
-    for source, target in BORROWED.items():
+    for source, target in _EXTERNAL_FILES.items():
         markdown = markdown.replace(f"](../{source}", f"]({target}")
     if page.file.src_uri == "api.md":
         markdown = "".join(map(_with_docstrings, _API_SECTION.split(markdown)))

@@ -1,0 +1,1 @@
+"""Generates the docs' tables and pictures: `python -m scripts.docs [PART ...]`."""

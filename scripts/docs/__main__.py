@@ -1,0 +1,49 @@
+"""Runs the named parts, or all of them, and writes their tables into the pages.
+
+A table goes between `<!-- NAME -->` and `<!-- end -->`. The `speed` part measures time, so run
+nothing else meanwhile.
+"""
+
+import re
+import sys
+from collections.abc import Callable, Mapping
+
+from scripts import ROOT
+from scripts.docs import measured, reference, stored
+
+PAGES = (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+#: Each part saves its pictures, and returns its tables by name.
+PARTS: dict[str, Callable[[], dict[str, str]]] = {
+    "options": reference.options,
+    "commands": reference.commands,
+    "stored": stored.tables,
+    "paper": measured.paper,
+    "pictures": measured.pictures,
+    "envelope": measured.envelope,
+    "messages": measured.messages,
+    "node-speed": measured.node_speed,
+    "prices": measured.prices,
+    "robots": measured.robots,
+    "fleet": measured.fleet,
+    "speed": measured.speed,
+}
+
+
+def filled(page: str, blocks: Mapping[str, str]) -> str:
+    """The page, with each named block replaced."""
+
+    def fill(match: re.Match[str]) -> str:
+        return f"<!-- {match[1]} -->\n{blocks[match[1]]}\n<!-- end -->"
+
+    names = "|".join(blocks)
+    return re.sub(rf"<!-- ({names}) -->\n.*?<!-- end -->", fill, page, flags=re.DOTALL)
+
+
+if __name__ == "__main__":
+    if not PARTS.keys() >= set(sys.argv[1:]):
+        sys.exit(f"The parts are: {', '.join(PARTS)}.")
+    for part in sys.argv[1:] or PARTS:
+        print(part, flush=True)
+        tables = PARTS[part]()
+        for path in PAGES:
+            path.write_text(filled(path.read_text("utf-8"), tables), "utf-8")

@@ -1,0 +1,1 @@
+"""Regenerates the stored data: `python -m scripts.stored_data STAGE`."""

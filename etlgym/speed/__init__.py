@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from etlgym.bench.tables import Table
-from etlgym.speed import breakdown, logs, ratios, scaling, steps
+from etlgym.speed import breakdown, ratios, scaling, steps
 
 PARTS: dict[str, Callable[[int], Table]] = {
     "step": steps.step,
@@ -13,7 +13,7 @@ PARTS: dict[str, Callable[[int], Table]] = {
     "scaling": scaling.scaling,
     "snapshot": ratios.snapshot,
     "profile": breakdown.profile,
-    "logs": logs.logs,
+    "logs": scaling.logs,
     "batch": steps.batch,
     "fleet": steps.fleet,
     "jobs": ratios.jobs,

@@ -1,23 +1,39 @@
-"""How time and memory grow with environments, episode length and the data cap."""
+"""How time and memory grow with environments, episode length, GP capacity and log length."""
 
+import contextlib
 import itertools
 import json
+import os
 import sys
+import tempfile
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from etlgym.base.errors import InputError
+from etlgym.base.files import MAX_TEXT_BYTES
 from etlgym.base.records import Vector
 from etlgym.bench.tables import Table
 from etlgym.env.core import TriggerEnv
 from etlgym.env.vector import make_vec
+from etlgym.inputs.tables import MAX_ROWS
 from etlgym.learning.factor import factor_length
 from etlgym.learning.gp import OnlineGP
 from etlgym.speed.steps import batch_of
-from etlgym.speed.timing import HEAVY, fresh_python, seconds, time_steps
+from etlgym.speed.timing import HEAVY, fresh_python, interleaved, seconds, time_steps
+from etlgym.tasks.scenario import Scenario
+from etlgym.tasks.setup import Setup
+from etlgym.tasks.suites import TASKS
 
-_FURTHER = 20
+#: Memory per environment is the mean over this many.
+_EXTRA_ENVS = 20
+_PANDA = TASKS["Panda-v0"]
+#: Logs of typical size: an episode's 10 s of seven joints at 1 kHz, and an hour of ping.
+_MOTION_SECONDS, _RATE, _PINGS = 10, 1000, 3600
+_edits = itertools.count()
 
 
 def _peak_megabytes() -> float:
@@ -29,7 +45,7 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def _busy_episode(**options: Any) -> tuple[TriggerEnv, float]:
+def _always_learning_episode(**options: Any) -> tuple[TriggerEnv, float]:
     env = TriggerEnv(**options)
     return env, time_steps(env, itertools.repeat(np.array(HEAVY), env.task.ticks))
 
@@ -40,21 +56,21 @@ def _read_and_rewrite(block: Vector) -> None:
 
 
 def _measure(case: str, size: int) -> tuple[float, float]:
-    """Seconds, and megabytes beyond one finished environment. It needs a process to itself."""
-    kept: list[Any] = [_busy_episode()]
+    """Seconds, and megabytes beyond one finished environment. It needs its own process."""
+    alive: list[Any] = [_always_learning_episode()]
     before = _peak_megabytes()
     if case == "environments":
-        kept += [_busy_episode() for _ in range(size)]
-        return kept[-1][1], (_peak_megabytes() - before) / size
+        alive += [_always_learning_episode() for _ in range(size)]
+        return alive[-1][1], (_peak_megabytes() - before) / size
     if case == "batch":
-        arms = batch_of(make_vec("Panda-v0", size), HEAVY)
-        return time_steps(arms.env, arms.actions), _peak_megabytes() - before
+        stepper = batch_of(make_vec("Panda-v0", size), HEAVY)
+        return time_steps(stepper.env, stepper.actions), _peak_megabytes() - before
     if case in ("ticks", "recorded"):
         # Full from the start, so that every tick does the same work.
-        _, time = _busy_episode(ticks=size, record=case == "recorded", initial_data=200)
+        _, time = _always_learning_episode(ticks=size, record=case == "recorded", initial_data=200)
         return time, _peak_megabytes() - before
     if case == "full":
-        _, time = _busy_episode(capacity=size, initial_data=size)
+        _, time = _always_learning_episode(capacity=size, initial_data=size)
         return time, _peak_megabytes() - before
     if case == "memory":
         block = np.zeros(factor_length(7, size))
@@ -68,8 +84,9 @@ def _measure(case: str, size: int) -> tuple[float, float]:
 
 
 def scaling(rounds: int) -> Table:
+    """The time and the extra memory of each case, measured in a new process."""
     cases = {
-        "each further environment, data set full": ("environments", _FURTHER),
+        "each further environment, data set full": ("environments", _EXTRA_ENVS),
         "episode of 32 arms in make_vec": ("batch", 32),
         "episode of 256 arms in make_vec": ("batch", 256),
         "episode of 2,000 ticks": ("ticks", 2000),
@@ -90,3 +107,67 @@ def scaling(rounds: int) -> Table:
         ["scaling", "ms", "extra MB"],
         [[name, f"{1e3 * t:.5g}", f"{mb:.1f}"] for name, (t, mb) in medians],
     )
+
+
+def _write_motion(path: Path, factor: int) -> None:
+    times = np.arange(factor * _MOTION_SECONDS * _RATE + 1) / _RATE
+    angles = np.array(_PANDA.start) + 0.3 * np.sin(np.outer(times, np.linspace(1, 2, 7)))
+    noisy = np.random.default_rng(0).normal(angles, 1e-3)
+    np.savetxt(path, np.column_stack([times, noisy]), fmt="%.5f", delimiter=",")
+
+
+def _write_ping(path: Path, factor: int) -> None:
+    times = np.random.default_rng(0).uniform(5, 25, factor * _PINGS)
+    reply = "64 bytes from 192.0.2.1: icmp_seq={} ttl=57 time={:.1f} ms\n"
+    path.write_text("".join(reply.format(number, time) for number, time in enumerate(times, 1)))
+
+
+def _prepare_motion(path: Path, factor: int) -> None:
+    Scenario(_PANDA.replace(reference=path, ticks=factor * _PANDA.ticks))
+
+
+def _prepare_ping(path: Path, factor: int) -> None:
+    Setup(_PANDA.replace(network=path))
+
+
+def _time_uncached(prepare: Callable[[Path, int], None], path: Path, factor: int) -> float:
+    """Seconds to prepare a file. A new last line keeps it out of the cache."""
+    with path.open("a") as file:
+        file.write(f"# {next(_edits)}\n")
+    return seconds(partial(prepare, path, factor))
+
+
+def _refuse(prepare: Callable[[Path, int], None], path: Path) -> None:
+    with contextlib.suppress(InputError):
+        prepare(path, 1)
+        raise AssertionError(f"{path} was not refused.")
+
+
+def logs(rounds: int) -> Table:
+    """The time to read a log and one ten times as long, and to refuse an oversized one."""
+    kinds = {
+        f"motion, {_MOTION_SECONDS} s of 7 joints at 1 kHz": (_write_motion, _prepare_motion),
+        f"ping, {_PINGS:,} packets": (_write_ping, _prepare_ping),
+    }
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        typical, long, many_bytes, many_lines = (Path(folder, f"{index}.csv") for index in range(4))
+        many_bytes.touch()
+        os.truncate(many_bytes, 10 * MAX_TEXT_BYTES)
+        many_lines.write_text("0,0\n" * (MAX_ROWS + 1))
+        for name, (write, prepare) in kinds.items():
+            write(typical, 1)
+            write(long, 10)
+            timers = {
+                "typical": partial(_time_uncached, prepare, typical, 1),
+                "long": partial(_time_uncached, prepare, long, 10),
+                "many_bytes": partial(seconds, partial(_refuse, prepare, many_bytes)),
+                "many_lines": partial(seconds, partial(_refuse, prepare, many_lines)),
+            }
+            times = interleaved(rounds, timers)
+            cells = [
+                f"{1e3 * time:.3g}" if time < 1 else f"{1e3 * time:.0f}" for time in times.values()
+            ]
+            rows.append([name, *cells[:2], f"{times['long'] / times['typical']:.1f}", *cells[2:]])
+    header = ["log", "ms", "ten times as long", "ratio", "refused for bytes", "refused for lines"]
+    return Table(header, rows)

@@ -1,12 +1,12 @@
 from etlgym.inputs import network_log
-from etlgym.speed import logs
+from etlgym.speed import scaling
 from etlgym.tasks import motions
 
 
 def test_the_benchmark_of_logs_never_times_a_cache(cli, monkeypatch):
-    monkeypatch.setattr(logs, "_PANDA", logs._PANDA.replace(ticks=20))
-    monkeypatch.setattr(logs, "_RATE", 10)
-    monkeypatch.setattr(logs, "_PINGS", 10)
+    monkeypatch.setattr(scaling, "_PANDA", scaling._PANDA.replace(ticks=20))
+    monkeypatch.setattr(scaling, "_RATE", 10)
+    monkeypatch.setattr(scaling, "_PINGS", 10)
     caches = motions._cached_table, network_log._file_delays
     for cache in caches:
         cache.cache_clear()

@@ -20,7 +20,7 @@ from etlgym.cli import evaluation, experiment, leaderboard, sweep, training
 
 def list_names(
     suite: Annotated[
-        str | None, Option(metavar="NAME", help="Of the tasks, only this suite's.")
+        str | None, Option(metavar="NAME", help="List only this suite's tasks.")
     ] = None,
 ) -> None:
     """List the suites and their tasks, the policies, rules and training recipes."""
@@ -37,7 +37,9 @@ def list_names(
     print(
         Table(["policy", "what it does"], [(n, p.summary) for n, p in POLICIES.items()], labels=2)
     )
-    print("\nAny SEND+LEARN is a policy too, and shielded-POLICY puts the shield round any policy.")
+    print(
+        "\nAny SEND+LEARN is a policy too, and shielded-POLICY puts the shield around any policy."
+    )
     print(f"  send rules:  {', '.join(SEND_RULES)}\n  learn rules: {', '.join(LEARN_RULES)}")
     print(f"  tuned for each task: {stems('tuned')}\n\nRecipes: {stems('recipes')}")
 
@@ -46,7 +48,7 @@ def benchmark(
     parts: Annotated[
         list[str] | None, Argument(metavar="[PART]...", help="Default: all of them.")
     ] = None,
-    rounds: Annotated[int, Option(help="Times that each measurement is interleaved.")] = 9,
+    rounds: Annotated[int, Option(help="Repetitions of each interleaved measurement.")] = 9,
     markdown: Annotated[bool, Option("--markdown", help="Print Markdown tables.")] = False,
 ) -> None:
     """Measure speed and memory, as ratios in one run. Run nothing else meanwhile.

@@ -1,4 +1,4 @@
-"""The options and the progress bar that the subcommands share."""
+"""What the subcommands share: options and their parsing, output, and the progress bar."""
 
 import os
 import sys
@@ -39,7 +39,7 @@ Parameters = Annotated[
 ]
 Ranges = Annotated[
     list[str] | None,
-    Option("--range", metavar="NAME=LOW:HIGH[:SCALE]", help="Where to search; repeat for more."),
+    Option("--range", metavar="NAME=LOW:HIGH[:SCALE]", help="A search range; repeat for more."),
 ]
 Outputs = Annotated[
     list[Path] | None,
@@ -50,20 +50,20 @@ Jobs = Annotated[int, Option(help="Local processes to use.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 Timeout = Annotated[
     float,
-    Option(metavar="SECONDS", help="The limit on one episode of the policy; inf for none."),
+    Option(metavar="SECONDS", help="The time limit for one episode of the policy; inf for none."),
 ]
 Trust = Annotated[
     bool, Option("--trust", help="Open a Stable-Baselines3 .zip, which can run any code.")
 ]
 
 
-def value_of(text: str) -> Any:
+def parse_value(text: str) -> Any:
     """A TOML value if the text can be one, and the text otherwise."""
-    spelled = {"True": "true", "False": "false"}.get(
+    literal = {"True": "true", "False": "false"}.get(
         text, "0" + text if text.startswith(".") else text
     )
     try:
-        return tomllib.loads(f"value = {spelled}")["value"]
+        return tomllib.loads(f"value = {literal}")["value"]
     except tomllib.TOMLDecodeError:
         return text
 
@@ -75,29 +75,29 @@ def assignments(pairs: Iterable[str] | None) -> dict[str, Any]:
         name, equals, text = pair.partition("=")
         if not (name and equals):
             raise InputError(f"Expected NAME=VALUE; got {pair!r}.")
-        values[name] = value_of(text)
+        values[name] = parse_value(text)
     return values
 
 
-def span_of(low: str, high: str, scale: str | None = None) -> tuple[float, float, str]:
-    """A range's ends, and its scale: logarithmic by default, if it can be."""
-    usual = "log" if float(low) > 0 else "linear"
-    return float(low), float(high), usual if scale is None else scale
+def parse_range(low: str, high: str, scale: str | None = None) -> tuple[float, float, str]:
+    """(low, high, scale). The default scale is logarithmic if low > 0, and linear otherwise."""
+    default_scale = "log" if float(low) > 0 else "linear"
+    return float(low), float(high), default_scale if scale is None else scale
 
 
 def ranges(texts: Iterable[str] | None) -> dict[str, tuple[Any, ...]]:
     """Read NAME=LOW:HIGH[:SCALE] ranges."""
-    found = {}
+    parsed = {}
     for text in texts or []:
         name, _, span = text.partition("=")
         try:
             low, high, *scale = span.split(":", 2)
-            found[name] = span_of(low, high, *scale)
+            parsed[name] = parse_range(low, high, *scale)
         except ValueError:
             raise InputError(
                 f"Expected NAME=LOW:HIGH, then :log, :linear or :int; got {text!r}."
             ) from None
-    return found
+    return parsed
 
 
 def check_outputs(paths: Iterable[Path], endings: Collection[str]) -> None:
@@ -106,25 +106,25 @@ def check_outputs(paths: Iterable[Path], endings: Collection[str]) -> None:
         check_writable(path)
 
 
-def deliver(steps: Iterable[Callable[[], object]]) -> None:
+def write_outputs(outputs: Iterable[Callable[[], object]]) -> None:
     """Print and write each of a command's outputs, even if another of them fails."""
     failures = []
-    for step in steps:
+    for output in outputs:
         try:
-            step()
+            output()
         except InputError as error:
             failures.append(str(error))
-        except BrokenPipeError:  # the reader has seen enough, as `head` does
+        except BrokenPipeError:  # the reader closed the pipe, as `head` does
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         except OSError as error:
             failures.append(f"Cannot print the result: {error.strerror}.")
     if failures:
-        again = "The same command, with any --out, reuses the episodes that the journal could keep."
-        raise InputError(" ".join([*failures, again]))
+        hint = "The same command, with any --out, reuses the episodes that the journal could keep."
+        raise InputError(" ".join([*failures, hint]))
 
 
 def note(text: str) -> None:
-    """Say something that is not part of the command's output."""
+    """Print a message to standard error."""
     print(text, file=sys.stderr, flush=True)
 
 
@@ -140,15 +140,15 @@ def exit_on_faults(faults: Sequence[str]) -> None:
 def _output_to_stderr() -> Iterator[None]:
     """Divert standard output, also that of C code and of the processes started meanwhile."""
     sys.stdout.flush()
-    kept = os.dup(1)
+    saved_stdout = os.dup(1)
     os.dup2(2, 1)
     try:
         with redirect_stdout(sys.stderr):
             yield
     finally:
         sys.stdout.flush()
-        os.dup2(kept, 1)
-        os.close(kept)
+        os.dup2(saved_stdout, 1)
+        os.close(saved_stdout)
 
 
 @contextmanager

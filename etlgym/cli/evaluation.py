@@ -1,4 +1,4 @@
-"""`evaluate` and `tune`."""
+"""`evaluate` and `tune`: score a policy, and search its parameters."""
 
 from functools import partial
 from pathlib import Path
@@ -37,8 +37,8 @@ def _print_result(result: "Result", style: str) -> None:
 
     _, text_of = FORMATS[style]
     print(text_of(result), flush=True)
-    if style == "table" and (field := leaderboard.field_of(result)):
-        print(printable(leaderboard.standing(result, field)))
+    if style == "table" and (entries := leaderboard.field_of(result)):
+        print(printable(leaderboard.standing(result, entries)))
 
 
 def _save_result(result: "Result", path: Path) -> None:
@@ -55,9 +55,9 @@ def evaluate(
     policy: PolicyName,
     task: Tasks = None,
     suite: Suite = None,
-    seeds: Annotated[int, Option(help="How many seeds.")] = 20,
+    seeds: Annotated[int, Option(help="The number of seeds.")] = 20,
     first_seed: Annotated[
-        int, Option(help="The default is the leaderboard's; develop on 0.")
+        int, Option(help="The default is the leaderboard's first seed; use 0 for development.")
     ] = 1_000_000,
     parameters: Parameters = None,
     tuned: Annotated[
@@ -71,7 +71,7 @@ def evaluate(
     trust: Trust = False,
     timeout: Timeout = TIMEOUT,
 ) -> None:
-    """Score a policy against the reference. Run the same command again to resume it."""
+    """Score a policy against the baseline. Run the same command again to resume it."""
     from etlgym.base.seeds import seed_list
     from etlgym.bench import evaluation
     from etlgym.bench.results import FORMATS
@@ -97,28 +97,28 @@ def evaluate(
                 progress=progress,
             )
         saves = [partial(_save_result, result, path) for path in out or []]
-        common.deliver([partial(_print_result, result, style), *saves])
+        common.write_outputs([partial(_print_result, result, style), *saves])
     common.exit_on_faults(result.faults)
 
 
-def _print_tuning(found: "Tuning") -> None:
+def _print_tuning(tuned: "Tuning") -> None:
     from etlgym.bench.tables import Table
 
     rows = []
-    for name, each in found.tasks.items():
+    for name, each in tuned.tasks.items():
         best = " ".join(f"{key}={value}" for key, value in each["best"].items())
         rows.append([name, best, f"{each['cost']:.3f}"])
     print(Table(["task", "best parameters", "cost on tuning seeds"], rows, labels=2), flush=True)
 
 
-def _save_tuning(found: "Tuning", path: Path) -> None:
+def _save_tuning(tuned: "Tuning", path: Path) -> None:
     if path.suffix.lower() in PICTURES:
         from etlgym.plots.results import tuning_figure
         from etlgym.plots.style import save
 
-        save(tuning_figure(found), path)
+        save(tuning_figure(tuned), path)
     else:
-        found.save(path)
+        tuned.save(path)
     print(f"Wrote {path}")
 
 
@@ -129,7 +129,7 @@ def tune(
     ranges: Ranges = None,
     parameters: Parameters = None,
     budget: Annotated[int, Option(help="Candidates for each task.")] = 128,
-    seeds: Annotated[int, Option(help="How many tuning seeds.")] = 12,
+    seeds: Annotated[int, Option(help="The number of tuning seeds.")] = 12,
     settings: Settings = None,
     out: Annotated[
         list[Path] | None,
@@ -141,7 +141,7 @@ def tune(
     scheduler: Scheduler = None,
     timeout: Timeout = TIMEOUT,
 ) -> None:
-    """Search a policy's parameters on tuning seeds, and trace its front by sweeping the prices."""
+    """Search a policy's parameters on tuning seeds, and sweep the prices for its Pareto front."""
     from etlgym.bench import tuning
     from etlgym.execution.workers import keeping_journals
 
@@ -151,7 +151,7 @@ def tune(
     common.check_outputs(paths, [".json", *PICTURES])
     with keeping_journals():
         with common.progress_bar("episodes") as progress:
-            found = tuning.tune(
+            tuned = tuning.tune(
                 policy,
                 tasks=task,
                 suite=suite,
@@ -165,5 +165,5 @@ def tune(
                 timeout=timeout,
                 progress=progress,
             )
-        saves = [partial(_save_tuning, found, path) for path in paths]
-        common.deliver([partial(_print_tuning, found), *saves])
+        saves = [partial(_save_tuning, tuned, path) for path in paths]
+        common.write_outputs([partial(_print_tuning, tuned), *saves])

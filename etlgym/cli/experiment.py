@@ -1,6 +1,7 @@
 """`compare`, `calibrate`, `render` and `tradeoff`: commands about one task at a time."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def _report_logs(task: "Task") -> None:
-    """Say what was made of the task's logged motion and measured network."""
+    """Print how the task's trajectory log and network log were read."""
     from etlgym.tasks.links import link_of
     from etlgym.tasks.scenario import Scenario
 
@@ -36,7 +37,7 @@ def compare(
     policy: Annotated[
         list[str] | None, Option(help="Repeat for more. Default: the paper's four, or a fleet's.")
     ] = None,
-    seeds: Annotated[int, Option(help="How many seeds, from 0.")] = 3,
+    seeds: Annotated[int, Option(help="The number of seeds, from 0.")] = 3,
     constants: Annotated[str | None, Option(help="calibrated or worst-case.")] = None,
     settings: Settings = None,
     out: Annotated[Path, Option(help="Folder for the table, figures and traces.")] = Path(
@@ -53,8 +54,8 @@ def compare(
     tasks = [get_task(source).replace(**options) for source in sources]
     check_writable(out / "table.md")
     for chosen in tasks:
-        usual = FLEET_METHODS if chosen.arms > 1 else PAPER_METHODS
-        _compare(chosen, policy or usual, seeds, out / chosen.name if suite else out)
+        default_policies = FLEET_METHODS if chosen.arms > 1 else PAPER_METHODS
+        _compare(chosen, policy or default_policies, seeds, out / chosen.name if suite else out)
 
 
 def _compare(chosen: "Task", policies: Sequence[str], seeds: int, out: Path) -> None:
@@ -69,18 +70,21 @@ def _compare(chosen: "Task", policies: Sequence[str], seeds: int, out: Path) -> 
         found = comparison.compare(chosen, policies, range(seeds), progress)
     print(f"{chosen.name}, {chosen.constants} constants, mean of {seeds} seed{'s' * (seeds > 1)}\n")
     print(found.table())
-    print("\nSettled (RMS) and peak error leave out the first 30% of the episode.", end=" ")
+    print(
+        "\nSettled error (steady-state RMS) and peak error exclude the first 30% of the episode.",
+        end=" ",
+    )
     print("The paper's counts are sends / updates / predictions." * (chosen.name == "Panda-v0"))
     if found.has_bounds:
-        print("The bound is the largest in the second half. Crossings count ticks above it.")
+        print("The bound is the largest in the second half. Crossings are ticks that violate it.")
     print(f"\n{printable(found.verdict())}")
 
     write_text(out / "table.md", found.report())
     for name, traces in found.traces.items():
         for index, trace in enumerate(traces):
             seed, arm = divmod(index, chosen.arms)
-            which = f"seed{seed}-arm{arm}" if chosen.arms > 1 else f"seed{seed}"
-            trace.save(out / "traces" / f"{file_stem(name)}-{which}.npz")
+            suffix = f"seed{seed}-arm{arm}" if chosen.arms > 1 else f"seed{seed}"
+            trace.save(out / "traces" / f"{file_stem(name)}-{suffix}.npz")
     if chosen.arms > 1 and chosen.ticks > 1:
         fleets = {name: traces[: chosen.arms] for name, traces in found.traces.items()}
         style.save(episode.plot_sharing(fleets), out / "sharing.png")
@@ -92,6 +96,10 @@ def _compare(chosen: "Task", policies: Sequence[str], seeds: int, out: Path) -> 
     style.save(episode.prediction_figure(main), out / "prediction.png")
     style.save(episode.trigger_figure(triggered or first), out / "triggers.png")
     print(f"\nFigures and traces are in {out}, and each check is in {out / 'table.md'}")
+
+
+def _report_stage(task: str, stage: str) -> None:
+    common.note(f"{task}: {stage}")
 
 
 def calibrate(
@@ -106,7 +114,7 @@ def calibrate(
         Option(help="Folder to write to. Default: beside a task file, or results/calibrations."),
     ] = None,
 ) -> None:
-    """Fit a task's kernels and constants from nothing."""
+    """Fit a task's GP hyperparameters and the constants of its bounds."""
     from etlgym import calibration
     from etlgym.calibration.envelope import why_no_bound
     from etlgym.tasks.suites import calibration_path, chosen_tasks, get_task
@@ -123,8 +131,7 @@ def calibrate(
         targets[target] = chosen
     for target, chosen in targets.items():
         _report_logs(chosen)
-        tell = lambda stage, name=chosen.name: common.note(f"{name}: {stage}")  # noqa: E731
-        found = calibration.calibrate(chosen, tell).calibration
+        found = calibration.calibrate(chosen, partial(_report_stage, chosen.name)).calibration
         found.save(target)
         constants = found.calibrated
         print(
@@ -139,7 +146,9 @@ def render(
     policy: PolicyName = "double-trigger",
     task: OneTask = "Panda-v0",
     seed: Annotated[int, Option(help="The episode's seed.")] = 0,
-    seconds: Annotated[float | None, Option(help="How much to film. Default: the episode.")] = None,
+    seconds: Annotated[
+        float | None, Option(help="The duration to render. Default: the whole episode.")
+    ] = None,
     parameters: Parameters = None,
     settings: Settings = None,
     trust: Trust = False,
@@ -162,21 +171,21 @@ def render(
         source = load_source(name, trust)
         with TriggerEnv(chosen, "rgb_array", **observation_options_of(source)) as env:
             shield_for = env if shielded else None
-            made = build_policy(source, env, common.assignments(parameters), shield_for)
-            write_gif(env, made, f"{policy} on {chosen.name}", out, seed, seconds, progress)
+            built = build_policy(source, env, common.assignments(parameters), shield_for)
+            write_gif(env, built, f"{policy} on {chosen.name}", out, seed, seconds, progress)
     print(f"Wrote {out}")
 
 
 def tradeoff(
     bound: Annotated[
         list[float] | None,
-        Option(help="A wanted error bound; repeat for more. Default: round the task's own."),
+        Option(help="A target error bound; repeat for more. Default: three around the task's own."),
     ] = None,
     task: OneTask = "Panda-v0",
     settings: Settings = None,
     out: Annotated[Path, Option(help="The picture to write.")] = Path("results", "tradeoff.png"),
 ) -> None:
-    """Plot the control periods and compute delays that meet an error bound."""
+    """Plot the control periods and computation delays that meet an error bound."""
     import numpy as np
 
     from etlgym.bench.tables import Table
@@ -186,11 +195,13 @@ def tradeoff(
 
     common.check_outputs([out], PICTURES)
     setup = Setup(get_task(task).replace(**common.assignments(settings)))
-    own = setup.certificate.ultimate_bound(setup.mismatch.guaranteed)
-    least = setup.certificate.ultimate_bound(setup.mismatch.noise_bound)
-    if not (bound or own > least):
+    task_bound = setup.certificate.ultimate_bound(setup.mismatch.guaranteed)
+    noise_floor = setup.certificate.ultimate_bound(setup.mismatch.noise_bound)
+    if not (bound or task_bound > noise_floor):
         raise InputError("This task's bound does not depend on its period or delay.")
-    bounds = bound or [least + share * (own - least) for share in (0.7, 1.0, 1.3)]
+    bounds = bound or [
+        noise_floor + fraction * (task_bound - noise_floor) for fraction in (0.7, 1.0, 1.3)
+    ]
     curves = [setup.tradeoff(each) for each in bounds]
     rows = []
     for curve in curves:

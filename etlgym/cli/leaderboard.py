@@ -1,4 +1,4 @@
-"""`leaderboard add`, `verify` and `build`."""
+"""`leaderboard add`, `verify` and `build`: maintain a folder of ranked results."""
 
 from pathlib import Path
 from typing import Annotated
@@ -16,8 +16,8 @@ app = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Add, verify and publish results."
 )
 Folder = Annotated[Path, Option("--dir", help="The leaderboard's folder.")]
-_HOME = Path("leaderboard")
-_SHOWN_PROBLEMS = 8
+_DEFAULT_FOLDER = Path("leaderboard")
+_MAX_PRINTED_PROBLEMS = 8
 
 
 @app.command()
@@ -26,7 +26,7 @@ def add(
     name: Annotated[str | None, Option(help="Default: the policy's name.")] = None,
     description: Annotated[str | None, Option(help="What the policy does, in a line.")] = None,
     replace: Annotated[bool, Option("--replace", help="Overwrite the entry of this name.")] = False,
-    folder: Folder = _HOME,
+    folder: Folder = _DEFAULT_FOLDER,
     suite: Annotated[
         str | None,
         Option(metavar="NAME", help="The ranking to enter. Default: that of the result's tasks."),
@@ -41,7 +41,7 @@ def add(
     """Add a result of a whole suite on the leaderboard's seeds. This runs its policy."""
     from etlgym.ranking import leaderboard
 
-    with common.progress_bar("trying the entry"):
+    with common.progress_bar("testing the entry"):
         added = leaderboard.add(
             result,
             folder,
@@ -66,15 +66,15 @@ def verify(
         int | None, Option(help="Run only this many random seeds of each task.")
     ] = None,
     dry_run: Annotated[
-        bool, Option("--dry-run", help="Only say what code would be imported.")
+        bool, Option("--dry-run", help="Only print which code would be imported.")
     ] = False,
-    folder: Folder = _HOME,
+    folder: Folder = _DEFAULT_FOLDER,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
     trust: Trust = False,
     timeout: Timeout = TIMEOUT,
 ) -> None:
-    """Run results again. Exit with 1 if one does not hold."""
+    """Rerun stored results. Exit with 1 if one is not reproduced."""
     from etlgym.bench.results import Result
     from etlgym.bench.tables import printable
     from etlgym.ranking import leaderboard, verification
@@ -106,15 +106,15 @@ def verify(
         agreed = f"{verdict.identical} of {verdict.episodes} episodes agree to six digits"
         outcome = "holds" if verdict.holds else "DOES NOT HOLD"
         print(printable(f"{file}: {outcome}; {agreed}"))
-        for problem in verdict.problems[:_SHOWN_PROBLEMS]:
+        for problem in verdict.problems[:_MAX_PRINTED_PROBLEMS]:
             print(f"  {printable(problem)}")
         failed |= not verdict.holds
     if not dry_run:
         each, mean = verification.EPISODE_TOLERANCE, verification.MEAN_TOLERANCE
         print(
             f"Tolerance: {mean:.1%} on the mean cost, and {each:.0%} on each figure of an episode "
-            f"({verification.LOST_TOLERANCE:.0%} on all but its cost if the arm lost its path, "
-            "and on all of a periodic control that strayed)."
+            f"({verification.LOST_TOLERANCE:.0%} on all but its cost if tracking was lost, "
+            "and on all of a periodic baseline that diverged)."
         )
     raise typer.Exit(int(failed))
 
@@ -124,7 +124,7 @@ def build(
     check: Annotated[
         bool, Option("--check", help="Write nothing; exit with 1 if a page is stale.")
     ] = False,
-    folder: Folder = _HOME,
+    folder: Folder = _DEFAULT_FOLDER,
 ) -> None:
     """Write README.md and index.html from the result files of every suite."""
     from etlgym.plots.pages import PAGES

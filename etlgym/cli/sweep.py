@@ -1,4 +1,4 @@
-"""`sweep`."""
+"""`sweep`: run policies over a range of one option or parameter."""
 
 import re
 from functools import partial
@@ -28,17 +28,17 @@ from etlgym.execution.workers import TIMEOUT
 if TYPE_CHECKING:
     from etlgym.bench.sweep import Curve, Sweep
 
-_OVER = "NAME=A,B,C or NAME=LOW:HIGH:COUNT[:SCALE]"
+_OVER_SYNTAX = "NAME=A,B,C or NAME=LOW:HIGH:COUNT[:SCALE]"
 
 
-def _spaced(text: str) -> list[float]:
+def _grid(text: str) -> list[float]:
     """COUNT values from LOW to HIGH, on the scales of `tune --range`."""
     from etlgym.bench.sweep import MAX_VALUES
     from etlgym.policies.rules import Range
 
     try:
         low, high, number, *scale = text.split(":", 3)
-        count, ends = int(number), common.span_of(low, high, *scale)
+        count, ends = int(number), common.parse_range(low, high, *scale)
     except ValueError:
         raise InputError(
             f"Expected LOW:HIGH:COUNT, then :log, :linear or :int; got {text!r}."
@@ -51,12 +51,12 @@ def _spaced(text: str) -> list[float]:
 def _axis(text: str) -> dict[str, list[Any]]:
     name, _, values = text.partition("=")
     if not (name and values):
-        raise InputError(f"Expected {_OVER}; got {text!r}.")
+        raise InputError(f"Expected {_OVER_SYNTAX}; got {text!r}.")
     if re.match(r"[-+.\d][-+.\deE]*:", values):
-        return {name: _spaced(values)}
-    if isinstance(listed := common.value_of(f"[{values}]"), list):  # which may hold lists
+        return {name: _grid(values)}
+    if isinstance(listed := common.parse_value(f"[{values}]"), list):  # which may hold lists
         return {name: listed}
-    return {name: [common.value_of(each.strip()) for each in values.split(",")]}
+    return {name: [common.parse_value(each.strip()) for each in values.split(",")]}
 
 
 def _curves(
@@ -75,14 +75,14 @@ def _curves(
     return [make(over=_axis(text)) for make, text in zip(makers, axes, strict=False)]
 
 
-def _save(found: "Sweep", path: Path, x: str | None, y: str | None) -> None:
+def _save(swept: "Sweep", path: Path, x: str | None, y: str | None) -> None:
     from etlgym.plots.results import plot_sweep
     from etlgym.plots.style import save
 
     if path.suffix.lower() in PICTURES:
-        save(plot_sweep(found, x, y), path)
+        save(plot_sweep(swept, x, y), path)
     else:
-        found.save(path)
+        swept.save(path)
 
 
 def sweep(
@@ -90,7 +90,7 @@ def sweep(
         list[str],
         Option(
             metavar="NAME=VALUES",
-            help=f"An option of the task or a parameter of the policy, as {_OVER}. "
+            help=f"An option of the task or a parameter of the policy, as {_OVER_SYNTAX}. "
             "Give it once, or once for each policy.",
         ),
     ],
@@ -106,15 +106,15 @@ def sweep(
     ] = None,
     task: Tasks = None,
     suite: Suite = None,
-    seeds: Annotated[int, Option(help="How many seeds.")] = 10,
+    seeds: Annotated[int, Option(help="The number of seeds.")] = 10,
     first_seed: Annotated[int, Option(help="The default is the first held-out seed.")] = 2000,
     parameters: Parameters = None,
     settings: Settings = None,
     ranges: Ranges = None,
     budget: Annotated[int, Option(help="Candidates for each retuning.")] = 128,
-    tuning_seeds: Annotated[int, Option(help="How many seeds to retune on.")] = 12,
-    x: Annotated[str | None, Option(help="The plot's x: value, or a mean such as sends.")] = None,
-    y: Annotated[str | None, Option(help="The plot's y: cost, settled_error and so on.")] = None,
+    tuning_seeds: Annotated[int, Option(help="The number of seeds to retune on.")] = 12,
+    x: Annotated[str | None, Option(help="The x axis: value, or a mean such as sends.")] = None,
+    y: Annotated[str | None, Option(help="The y axis: cost, settled_error and so on.")] = None,
     out: Outputs = None,
     style: Style = "table",
     jobs: Jobs = 1,
@@ -138,7 +138,7 @@ def sweep(
         against = f"{against}{sweep.RETUNED}"
     with keeping_journals():
         with common.progress_bar("episodes") as progress:
-            found = sweep.sweep(
+            swept = sweep.sweep(
                 _curves(policies or [], retune or [], over, ranges),
                 tasks=task,
                 suite=suite,
@@ -154,6 +154,6 @@ def sweep(
                 timeout=timeout,
                 progress=progress,
             )
-        saves = [partial(_save, found, path, x, y) for path in out or []]
-        common.deliver([lambda: print(found.text(style), flush=True), *saves])
-    common.exit_on_faults(found.faults)
+        saves = [partial(_save, swept, path, x, y) for path in out or []]
+        common.write_outputs([lambda: print(swept.text(style), flush=True), *saves])
+    common.exit_on_faults(swept.faults)

@@ -1,4 +1,4 @@
-"""`train` and `export`."""
+"""`train` and `export`: train a network, and save a model as plain weights."""
 
 import dataclasses
 from pathlib import Path
@@ -12,7 +12,8 @@ from etlgym.cli.common import Jobs, Scheduler, Trust
 
 def train(
     recipe: Annotated[
-        str, Argument(help="A TOML recipe, or a name from `etlgym list`.")
+        str,
+        Argument(help="A recipe (a TOML training configuration), or a name from `etlgym list`."),
     ] = "ppo-panda",
     task: Annotated[
         list[str] | None, Option(help="Train on these tasks instead of the recipe's.")
@@ -36,8 +37,8 @@ def train(
     from etlgym.tasks.suites import chosen_tasks
 
     tasks = None if task is None and suite is None else chosen_tasks(task, suite)
-    given = {"tasks": tasks, "seeds": seed, "steps": steps}
-    changes = {name: value for name, value in given.items() if value is not None}
+    overrides = {"tasks": tasks, "seeds": seed, "steps": steps}
+    changes = {name: value for name, value in overrides.items() if value is not None}
     chosen = dataclasses.replace(read_recipe(recipe), **changes)  # type: ignore[arg-type]
     name = Path(recipe).stem
     folder = out or Path("runs", name)
@@ -69,7 +70,7 @@ def export(
     out: Annotated[Path, Option(help="The weights file to write.")] = Path("weights.npz"),
     trust: Trust = False,
 ) -> None:
-    """Write a saved model as plain weights, which need neither torch nor trust."""
+    """Write a saved model as plain weights, which need neither torch nor --trust."""
     from etlgym.rl.api import export_weights
 
     common.check_outputs([out], [".npz"])

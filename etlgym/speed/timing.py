@@ -1,4 +1,4 @@
-"""Timing things in turn, so that a busy moment of the machine touches all of them alike."""
+"""Timing helpers. Measurements are interleaved, so that machine load affects them equally."""
 
 import os
 import subprocess
@@ -12,7 +12,7 @@ import numpy as np
 
 from etlgym.base.errors import InputError
 
-#: A send on every 2nd tick and a sample on every 33rd, and both on every tick.
+#: (send period, learn period) in ticks, for the sparse and the always-learning action patterns.
 LIGHT, HEAVY = (2, 33), (1, 1)
 
 
@@ -23,12 +23,13 @@ def seconds(work: Callable[[], Any]) -> float:
 
 
 def interleaved(rounds: int, timers: Mapping[str, Callable[[], float]]) -> dict[str, float]:
-    """The median of each timer over the rounds, after one round of warming up."""
+    """The median of each timer over the rounds, after one warm-up round."""
     times = [[timer() for timer in timers.values()] for _ in range(rounds + 1)][1:]
     return dict(zip(timers, np.median(times, axis=0).tolist(), strict=True))
 
 
 def pattern(periods: tuple[int, int], ticks: int) -> list[np.ndarray]:
+    """An action for each tick, which sends and learns at these periods."""
     return list((np.arange(ticks)[:, None] % periods == 0).astype(np.int8))
 
 
@@ -46,7 +47,7 @@ def half_cheetah() -> Any:
         return gym.make("HalfCheetah-v5")
     except (ImportError, gym.error.DependencyNotInstalled):
         raise InputError(
-            'The yardstick, HalfCheetah-v5, needs: pip install "gymnasium[mujoco]"'
+            'The speed baseline, HalfCheetah-v5, needs: pip install "gymnasium[mujoco]"'
         ) from None
 
 

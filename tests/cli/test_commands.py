@@ -129,9 +129,9 @@ def test_compare_gives_each_policy_the_features_that_it_needs(folder, cli):
 
 
 def test_render_writes_a_moving_gif_of_a_policy_that_needs_more_features(folder):
-    program("xvfb-run")  # stands for the graphics packages that CI installs with it
-    film = "shielded-ppo-fleet", "--seconds", 0.4, "--out", "arm.gif"
-    python("-m", "etlgym", "render", *film, DISPLAY=None)
+    program("xvfb-run")  # CI installs it together with the graphics packages
+    arguments = "shielded-ppo-fleet", "--seconds", 0.4, "--out", "arm.gif"
+    python("-m", "etlgym", "render", *arguments, DISPLAY=None)
     assert Image.open("arm.gif").n_frames == 5
 
 
@@ -156,11 +156,11 @@ def test_a_terminal_gets_a_progress_bar():
         check=True,
         env=os.environ | {"TERM": "xterm"},
     )
-    shown = b""
+    output = b""
     while select.select([ours], [], [], 0.2)[0]:  # one read gives at most 4 KiB
-        shown += os.read(ours, 4096)
+        output += os.read(ours, 4096)
     os.close(ours), os.close(theirs)
-    assert b"6/6" in shown
+    assert b"6/6" in output
 
 
 @pytest.mark.parametrize(

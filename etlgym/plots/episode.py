@@ -21,9 +21,25 @@ from etlgym.execution.workers import Progress
 from etlgym.plots.style import BOUND, COLOURS, panels, plain
 from etlgym.simulation.trace import Trace
 
+#: Colours in the figure of shared resources.
+_SEND, _REFUSED, _PREDICT, _LEARN = COLOURS[0], COLOURS[5], COLOURS[4], COLOURS[2]
+_WAIT, _FAILED = "#DDDDDD", "#F6DADA"
+#: By default that figure shows this many ticks, starting at this fraction of the episode.
+_WINDOW_TICKS, _WINDOW_START = 60, 0.6
+
+#: The animation's frame period and size limit.
+_FRAME_SECONDS = 0.08
+_MAX_FRAMES = 1500
+_ANIMATION_LEGEND = {
+    "reference": rendering.REFERENCE,
+    "path taken": rendering.TAKEN,
+    "send": rendering.SEND,
+    "update": rendering.LEARN,
+}
+
 
 def reference_figure(trace: Trace) -> Figure:
-    """The traced point's reference and real path, and the joint references."""
+    """The traced point's reference and actual path, and the joint references."""
     figure, axes = panels(1, 2, 11, 4.4)
     axes[0, 0].remove()
     space = figure.add_subplot(1, 2, 1, projection="3d")
@@ -72,8 +88,10 @@ def prediction_figure(trace: Trace) -> Figure:
         )
     top.plot(trace["time"], trace["dynamics"], "k:", linewidth=0.8)[0].set_label("true $f$")
     top.set_ylabel("acceleration (rad/s²)")
-    miss = np.linalg.norm(trace["dynamics"] - trace["job_prediction"], axis=1)
-    bottom.semilogy(trace["time"][jobs], miss[jobs], linewidth=0.8, label=r"$\|f-\mu\|$")
+    prediction_error = np.linalg.norm(trace["dynamics"] - trace["job_prediction"], axis=1)
+    bottom.semilogy(
+        trace["time"][jobs], prediction_error[jobs], linewidth=0.8, label=r"$\|f-\mu\|$"
+    )
     bottom.semilogy(
         trace["time"][jobs], trace["job_final_bound"][jobs], linewidth=0.8, label=r"bound $\eta$"
     )
@@ -93,12 +111,12 @@ def trigger_figure(traces: Mapping[str, Trace]) -> Figure:
     for row, (name, trace) in zip(axes, traces.items(), strict=True):
         for plot, (column, event, symbol, noun) in zip(row, sides, strict=True):
             values, events = trace[column], trace[event]
-            known = np.isfinite(values)
-            plot.plot(trace["time"][known], values[known], linewidth=0.4)
+            finite = np.isfinite(values)
+            plot.plot(trace["time"][finite], values[finite], linewidth=0.4)
             plot.plot(trace["time"][events], values[events], ".", color=COLOURS[5], markersize=2.5)
             plot.axhline(0, color="#555555", linewidth=0.6)
             plot.set_ylabel(symbol)
-            if column == "learn_margin":  # the first jobs dwarf the rest
+            if column == "learn_margin":  # it is far larger on the first jobs
                 plot.set_yscale("symlog", linthresh=1.0)
                 plot.yaxis.get_major_locator().set_params(numticks=6)
             plot.set_title(f"{plain(name)}: {events.sum()} {noun} (dots)", fontsize=10)
@@ -108,7 +126,7 @@ def trigger_figure(traces: Mapping[str, Trace]) -> Figure:
 
 
 def events_figure(traces: Mapping[str, Trace], window: tuple[float, float] = (6.0, 7.0)) -> Figure:
-    """When each policy sends and learns: over the episode, and closely in one window."""
+    """When each policy sends and learns: over the episode, and enlarged in one window."""
     figure, axes = panels(
         len(traces), 2, 11, 0.6 + 2.2 * len(traces), sharex="col", sharey=True, width_ratios=(3, 2)
     )
@@ -144,17 +162,11 @@ def events_figure(traces: Mapping[str, Trace], window: tuple[float, float] = (6.
     return figure
 
 
-_SEND, _REFUSED, _PREDICT, _LEARN = COLOURS[0], COLOURS[5], COLOURS[4], COLOURS[2]
-_WAIT, _FALLEN = "#DDDDDD", "#F6DADA"
-#: By default the plot shows this many ticks, from this share of the episode on.
-_TICKS, _FROM = 60, 0.6
-
-
-def _draw_channel(plot: Any, arm: int, trace: Trace, shown: np.ndarray, tick: float) -> None:
+def _draw_channel(plot: Any, arm: int, trace: Trace, in_window: np.ndarray, tick: float) -> None:
     times = trace["time"]
-    sends = [(time, 0.9 * tick) for time in times[shown & trace["sent"]]]
+    sends = [(time, 0.9 * tick) for time in times[in_window & trace["sent"]]]
     plot.broken_barh(sends, (arm - 0.4, 0.8), color=_SEND, linewidth=0)
-    refused = times[shown & trace["refused"]] + 0.45 * tick
+    refused = times[in_window & trace["refused"]] + 0.45 * tick
     plot.plot(refused, np.full(len(refused), arm), "x", color=_REFUSED, markersize=3.5)
 
 
@@ -168,16 +180,18 @@ def _draw_node(plot: Any, arm: int, trace: Trace, window: tuple[float, float]) -
         plot.broken_barh(served, (arm - 0.4, 0.8), color=colour, linewidth=0, snap=False)
 
 
-def _draw(
+def _draw_fleet(
     row: Any, name: str, arms: Sequence[Trace], window: tuple[float, float], tick: float
 ) -> None:
     for arm, trace in enumerate(arms):
-        shown = (trace["time"] >= window[0] - tick) & (trace["time"] <= window[1])
-        _draw_channel(row[0], arm, trace, shown, tick)
+        in_window = (trace["time"] >= window[0] - tick) & (trace["time"] <= window[1])
+        _draw_channel(row[0], arm, trace, in_window, tick)
         _draw_node(row[1], arm, trace, window)
         for plot in row if trace["failed"][-1] else ():
-            fall = trace["time"][-1] + tick
-            plot.broken_barh([(fall, max(window[1] - fall, 0))], (arm - 0.5, 1), color=_FALLEN)
+            failure_time = trace["time"][-1] + tick
+            plot.broken_barh(
+                [(failure_time, max(window[1] - failure_time, 0))], (arm - 0.5, 1), color=_FAILED
+            )
     for plot, resource in zip(row, ("channel", "node"), strict=True):
         plot.set(xlim=window, ylim=(len(arms) - 0.5, -0.5))
         plot.set_title(f"{plain(name)}: the {resource}", fontsize=10, loc="left")
@@ -186,13 +200,13 @@ def _draw(
     row[0].set_ylabel("arm")
 
 
-def _key() -> list[Any]:
+def _sharing_legend() -> list[Any]:
     areas = {"job waits": _WAIT, "prediction": _PREDICT, "with an update": _LEARN}
     return [
         Patch(color=_SEND, label="send"),
         Line2D([], [], color=_REFUSED, marker="x", linestyle="", label="refused"),
         *(Patch(color=colour, label=label) for label, colour in areas.items()),
-        Patch(color=_FALLEN, label="fallen"),
+        Patch(color=_FAILED, label="fallen"),
     ]
 
 
@@ -213,29 +227,19 @@ def plot_sharing(
         raise InputError("The traces have one tick, on which nothing is shared.")
     tick = float(times[1])
     if window is None:
-        first = max(0, min(round(_FROM * len(times)), len(times) - _TICKS))
-        window = first * tick, min(first + _TICKS, len(times)) * tick
+        first = max(0, min(round(_WINDOW_START * len(times)), len(times) - _WINDOW_TICKS))
+        window = first * tick, min(first + _WINDOW_TICKS, len(times)) * tick
     check_number("The window's start", window[0])
     check_number("The window's end", window[1], window[0] + tick)
-    tallest = max(map(len, fleets.values()))
-    height = 0.8 + len(fleets) * min(0.7 + 0.13 * tallest, 8)
+    most_arms = max(map(len, fleets.values()))
+    height = 0.8 + len(fleets) * min(0.7 + 0.13 * most_arms, 8)
     figure, axes = panels(len(fleets), 2, 11, height, sharex=True)
     for row, (name, arms) in zip(axes, fleets.items(), strict=True):
-        _draw(row, name, arms, window, tick)
+        _draw_fleet(row, name, arms, window, tick)
     for plot in axes[-1]:
         plot.set_xlabel("time (s)")
-    figure.legend(handles=_key(), loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(handles=_sharing_legend(), loc="outside upper center", ncols=6, frameon=False)
     return figure
-
-
-FRAME_SECONDS = 0.08
-MAX_FRAMES = 1500
-_KEY = {
-    "reference": rendering.REFERENCE,
-    "path taken": rendering.TAKEN,
-    "send": rendering.SEND,
-    "update": rendering.LEARN,
-}
 
 
 def _captioned(pixels: np.ndarray, label: str, info: Info) -> Image.Image:
@@ -245,15 +249,15 @@ def _captioned(pixels: np.ndarray, label: str, info: Info) -> Image.Image:
     totals = [f"{np.sum(info[key])} {word}" for key, word in counted.items() if key in info]
     counts = "   ".join([f"{info['time']:.2f} s", *totals])
     draw.text((12, 10), f"{printable(label)}\n{counts}", "black", font)
-    for index, (name, colour) in enumerate(_KEY.items()):
+    for index, (name, colour) in enumerate(_ANIMATION_LEGEND.items()):
         top = picture.height - 90 + 20 * index
         draw.ellipse((12, top + 4, 22, top + 14), tuple(int(255 * part) for part in colour[:3]))
         draw.text((28, top), name, "black", font)
     return picture
 
 
-class _Filmed:
-    """A policy that takes a picture now and then, before it acts."""
+class _FrameRecorder:
+    """A policy wrapper that renders a frame on each of `ticks`, before the policy acts."""
 
     def __init__(
         self, env: TriggerEnv, policy: Any, label: str, ticks: range, progress: Progress | None
@@ -279,27 +283,27 @@ def write_gif(
     seconds: float | None = None,
     progress: Progress | None = None,
 ) -> None:
-    """Film the first `seconds` of an episode, or all of it, in real time."""
+    """Write the first `seconds` of an episode, or all of it, as a GIF that plays in real time."""
     check_name("ending for an animation", Path(path).suffix.lower(), [".gif"])
     check_writable(path)
     task, last = env.task, env.task.ticks
     if seconds is not None:
         check_number("seconds", seconds, task.tick)
         last = min(last, round(seconds / task.tick))
-    ticks = range(0, last, max(1, round(FRAME_SECONDS / task.tick)))
-    if len(ticks) > MAX_FRAMES:
+    ticks = range(0, last, max(1, round(_FRAME_SECONDS / task.tick)))
+    if len(ticks) > _MAX_FRAMES:
         raise InputError(
-            f"That is {len(ticks)} frames, and the limit is {MAX_FRAMES}. Set --seconds."
+            f"That is {len(ticks)} frames, and the limit is {_MAX_FRAMES}. Set --seconds."
         )
     _, info = env.reset(seed=seed)
     _captioned(env.render(), label, info)  # a failure to draw is not reported as the policy's
     policy.reset()
-    filmed = _Filmed(env, policy, label, ticks, progress)
-    play(env, filmed, seed)
+    recorder = _FrameRecorder(env, policy, label, ticks, progress)
+    play(env, recorder, seed)
     # One palette for all frames, so that the GIF stores only what moves.
-    palette = filmed.frames[-1].quantize(128, Image.Quantize.FASTOCTREE)
+    palette = recorder.frames[-1].quantize(128, Image.Quantize.FASTOCTREE)
     first, *rest = (
-        frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in filmed.frames
+        frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in recorder.frames
     )
     with replacing(path) as temporary:
         first.save(

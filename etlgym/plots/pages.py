@@ -64,23 +64,24 @@ def _has_fleets(suite: str) -> bool:
 def _ranking_row(entry: Entry) -> Row:
     episodes, tasks = entry.result.episodes, SUITES[entry.suite]
     bounded = [e for e in episodes if e.crossings is not None]
-    claimed = sum(e.crossings or 0 for e in bounded if not e.broken)
+    violations = sum(e.crossings or 0 for e in bounded if not e.broken)
     kind = entry.result.fleet_kind or "-"
     return {
         **_named(entry),
         **({"kind": Cell(kind, kind)} if _has_fleets(entry.suite) else {}),
         "score": _number(entry.score, ".3f"),
         **{
-            _short(task, first=tasks[0]): _number(entry.ratios[task].value, ".2f") for task in tasks
+            _task_heading(task, first=tasks[0]): _number(entry.ratios[task].value, ".2f")
+            for task in tasks
         },
         "failed": _number(sum(e.failed for e in episodes)),
         "bound": _bound(entry.result.summary[tasks[0]].bound),
-        "crossings when claimed": _number(claimed if bounded else None),
+        "crossings when claimed": _number(violations if bounded else None),
         "unclaimed": _number(sum(bool(e.broken) for e in bounded) if bounded else None),
     }
 
 
-def _short(task: str, first: str) -> str:
+def _task_heading(task: str, first: str) -> str:
     """A column's heading: what a task's name adds to that of its suite's first task."""
     name = task.removesuffix("-v0")
     return (name.removeprefix(first.removesuffix("-v0")) or name).removeprefix("Panda") or name
@@ -124,7 +125,7 @@ def _by_suite(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
     return {suite: ranking for suite, ranking in rankings.items() if ranking}
 
 
-def _about(suite: str) -> str:
+def _suite_intro(suite: str) -> str:
     reference = reference_words([suite_reference(suite)])
     about = f"Evaluate with --suite {suite}. The reference is {reference}."
     return f"{about} {_FLEETS}" if _has_fleets(suite) else about
@@ -157,14 +158,14 @@ def markdown_page(entries: Sequence[Entry]) -> str:
         _BOUNDS,
     ]
     for suite, ranking in rankings.items():
-        parts += f"## The {suite} suite", _about(suite), ranking_table(ranking).markdown()
+        parts += f"## The {suite} suite", _suite_intro(suite), ranking_table(ranking).markdown()
     for suite, ranking in rankings.items():
         parts += _markdown_details(suite, ranking)
     return "\n\n".join(parts) + "\n"
 
 
 def _axis(values: Sequence[float], start: float, end: float) -> tuple[Any, list[tuple[str, str]]]:
-    """A function from value to pixel, and round ticks that cover the values."""
+    """A function from value to pixel, and axis ticks at round numbers that cover the values."""
     low, high = min(values, default=0.0), max(values, default=1.0)
     span = high - low or high or 1.0
     power = 10.0 ** math.floor(math.log10(span / 5))
@@ -179,8 +180,8 @@ def _axis(values: Sequence[float], start: float, end: float) -> tuple[Any, list[
 
 def _plot(entries: Sequence[Entry], task: str, count: str) -> dict[str, Any]:
     """Error against one count. An entry that failed an episode has no comparable counts."""
-    whole = [entry for entry in entries if not entry.result.summary[task].failures]
-    means = [entry.result.summary[task].means for entry in whole]
+    completed = [entry for entry in entries if not entry.result.summary[task].failures]
+    means = [entry.result.summary[task].means for entry in completed]
     points = [(each[count].value, each["error_cost"].value) for each in means]
     x, x_ticks = _axis([point[0] for point in points], _PLOT["left"], _PLOT["right"])
     y, y_ticks = _axis([point[1] for point in points], _PLOT["bottom"], _PLOT["top"])
@@ -192,7 +193,7 @@ def _plot(entries: Sequence[Entry], task: str, count: str) -> dict[str, Any]:
     marks = [
         {"x": x(a), "y": y(b), "rank": entry.rank, "front": index in front}
         | {"title": f"{printable(entry.result.label)}: {a:.0f} {count}, error term {b:.3f}"}
-        for index, (entry, (a, b)) in enumerate(zip(whole, points, strict=True))
+        for index, (entry, (a, b)) in enumerate(zip(completed, points, strict=True))
     ]
     return {
         "count": count,
@@ -211,7 +212,7 @@ def _suite_view(suite: str, entries: Sequence[Entry]) -> dict[str, Any]:
     ]
     return {
         "name": suite,
-        "about": _about(suite),
+        "about": _suite_intro(suite),
         "ranking": [_ranking_row(entry) for entry in entries],
         "descriptions": {entry.rank: printable(entry.result.description) for entry in entries},
         "tasks": tasks,

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from etlgym.base.errors import check_name
+from etlgym.bench.episode import Episode
 from etlgym.bench.outcome import MEANS
 from etlgym.bench.results import Result
 from etlgym.bench.statistics import Estimate, pareto_front
@@ -18,6 +19,12 @@ from etlgym.plots.style import BOUND, COLOURS, panels, plain
 from etlgym.ranking.leaderboard import field_of
 
 _COUNTS = ("sends", "updates")
+#: What an axis of a sweep can show.
+AXES = ("value", *MEANS)
+#: An axis is logarithmic if its largest number is this many times its smallest.
+_LOG_RATIO = 6
+_MARKERS = "os^Dv"
+_MAX_COLUMNS = 3
 
 
 def _task_panels(tasks: Sequence[str]) -> tuple[Figure, Any]:
@@ -47,29 +54,28 @@ def _legend(figure: Figure, axes: Any) -> Figure:
     return figure
 
 
-def pareto_figure(result: Result, field: Sequence[Result] = ()) -> Figure:
-    """A result with its intervals, among the reference, its periodic match and other entries."""
+def _mean_point(episodes: Sequence[Episode], task: str, count: str) -> list[tuple[float, float]]:
+    """[(mean count, mean error term)], or [] if an episode failed, which truncates its counts."""
+    of_task = [episode for episode in episodes if episode.task == task]
+    if not of_task or any(episode.failed for episode in of_task):
+        return []
+    return [tuple(np.mean([(getattr(e, count), e.error_cost) for e in of_task], axis=0))]
+
+
+def plot_result(result: Result) -> Figure:
+    """Error against sends and against updates, on each task, as `etlgym evaluate` draws it.
+
+    The leaderboard's entries are shown too, if they have this result's tasks and seeds.
+    """
+    entries = field_of(result)
     figure, axes = _task_panels(list(result.tasks))
-    others = {
+    baselines = {
         " or ".join(map(plain, result.references)): result.reference_episodes,
         "periodic, same counts": result.periodic_episodes,
     }
     for row, task in zip(axes, result.tasks, strict=True):
         for plot, count in zip(row, _COUNTS, strict=True):
-
-            def point(
-                episodes: Sequence[Any], task: str = task, count: str = count
-            ) -> list[tuple[float, float]]:
-                """The mean, unless an episode failed: a failure cuts the counts short."""
-                own = [e for e in episodes if e.task == task]
-                whole = own and not any(e.failed for e in own)
-                return (
-                    [tuple(np.mean([(getattr(e, count), e.error_cost) for e in own], axis=0))]
-                    if whole
-                    else []
-                )
-
-            points = [p for entry in field for p in point(entry.episodes)]
+            points = [p for entry in entries for p in _mean_point(entry.episodes, task, count)]
             if points:
                 plot.plot(
                     *zip(*points, strict=True),
@@ -79,9 +85,9 @@ def pareto_figure(result: Result, field: Sequence[Result] = ()) -> Figure:
                     label="leaderboard",
                 )
             for (name, episodes), marker, colour in zip(
-                others.items(), "s^", COLOURS[1:], strict=False
+                baselines.items(), "s^", COLOURS[1:], strict=False
             ):
-                for x, y in point(episodes):
+                for x, y in _mean_point(episodes, task, count):
                     plot.plot(x, y, marker, color=colour, label=name)
                     points.append((x, y))
             means, label = result.summary[task].means, plain(result.label)
@@ -89,7 +95,7 @@ def pareto_figure(result: Result, field: Sequence[Result] = ()) -> Figure:
                 [[abs(end - m.value) if end is not None else 0.0] for end in (m.low, m.high)]
                 for m in (means[count], means["error_cost"])
             )
-            own = point(result.episodes)
+            own = _mean_point(result.episodes, task, count)
             style = {"fmt": "*" if own else "x", "markersize": 12, "color": COLOURS[0], "zorder": 5}
             plot.errorbar(
                 means[count].value,
@@ -103,16 +109,8 @@ def pareto_figure(result: Result, field: Sequence[Result] = ()) -> Figure:
     return _legend(figure, axes)
 
 
-def plot_result(result: Result) -> Figure:
-    """Error against sends and against updates, on each task, as `etlgym evaluate` draws it.
-
-    The leaderboard's entries are shown too, if they have this result's tasks and seeds.
-    """
-    return pareto_figure(result, field_of(result))
-
-
 def tuning_figure(tuning: Tuning) -> Figure:
-    """The trials that no other beats in error, sends and updates, and the best at each price."""
+    """The Pareto-optimal trials in error, sends and updates, and the best trial at each price."""
     figure, axes = _task_panels(list(tuning.tasks))
     for row, found in zip(axes, tuning.tasks.values(), strict=True):
         for plot, count in zip(row, _COUNTS, strict=True):
@@ -145,20 +143,12 @@ def tradeoff_figure(curves: Sequence[Tradeoff], task: Mismatch | None = None) ->
     return figure
 
 
-#: What an axis can show.
-AXES = ("value", *MEANS)
-#: An axis is logarithmic if its largest number is this many times its smallest.
-_LOG_SPREAD = 6
-_MARKERS = "os^Dv"
-_COLUMNS = 3
-
-
 def _is_numeric(sweep: Sweep) -> bool:
     return all(type(point.value) in (int, float) for point in sweep.points)
 
 
 def _coordinate(point: Point, task: str, axis: str, numeric: bool) -> tuple[Any, float, float]:
-    """Where a point lies on one axis, and how far its interval reaches down and up."""
+    """A point's position on one axis, and the lengths of its lower and upper error bars."""
     if axis == "value":
         return point.value if numeric else plain(value_text(point.value)), 0.0, 0.0
     mean: Estimate = point.result.summary[task].means[axis]
@@ -167,8 +157,8 @@ def _coordinate(point: Point, task: str, axis: str, numeric: bool) -> tuple[Any,
     return mean.value, mean.value - mean.low, mean.high - mean.value
 
 
-def _scale(plot: Any, side: str, positions: Sequence[Any]) -> None:
-    if isinstance(positions[0], str) or not 0 < _LOG_SPREAD * min(positions) <= max(positions):
+def _choose_scale(plot: Any, side: str, positions: Sequence[Any]) -> None:
+    if isinstance(positions[0], str) or not 0 < _LOG_RATIO * min(positions) <= max(positions):
         return
     plot.set(**{f"{side}scale": "log"})
     axis = getattr(plot, f"{side}axis")
@@ -178,28 +168,28 @@ def _scale(plot: Any, side: str, positions: Sequence[Any]) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def _draw(plot: Any, sweep: Sweep, task: str, axes: dict[str, str]) -> None:
+def _draw_sweep(plot: Any, sweep: Sweep, task: str, axes: dict[str, str]) -> None:
     numeric = _is_numeric(sweep)
-    seen: dict[str, list[Any]] = {side: [] for side in axes}
+    all_positions: dict[str, list[Any]] = {side: [] for side in axes}
     for number, (label, points) in enumerate(sweep.curves.items()):
         ordered = sorted(points, key=lambda point: point.value) if numeric else points
-        at, reach = {}, {}
+        at, error_bars = {}, {}
         for side, axis in axes.items():
-            at[side], *ends = zip(
+            at[side], *lengths = zip(
                 *(_coordinate(each, task, axis, numeric) for each in ordered), strict=True
             )
-            reach[f"{side}err"] = None if axis == "value" else ends
-            seen[side] += at[side]
+            error_bars[f"{side}err"] = None if axis == "value" else lengths
+            all_positions[side] += at[side]
         style = {"color": COLOURS[number % len(COLOURS)], "markersize": 4, "linewidth": 1.2}
         marker = _MARKERS[number % len(_MARKERS)]
-        plot.errorbar(at["x"], at["y"], marker=marker, label=plain(label), **reach, **style)
+        plot.errorbar(at["x"], at["y"], marker=marker, label=plain(label), **error_bars, **style)
         for point, x, y in zip(ordered, at["x"], at["y"], strict=True):
             if point.result.summary[task].failures:
                 plot.plot(x, y, "kx", markersize=9, zorder=5, label="an episode failed")
     for side, axis in axes.items():
         name = (sweep.over or "value") if axis == "value" else axis.replace("_", " ")
         plot.set(**{f"{side}label": plain(name)})
-        _scale(plot, side, seen[side])
+        _choose_scale(plot, side, all_positions[side])
     plot.set_title(plain(task), fontsize=10, loc="left")
 
 
@@ -211,17 +201,17 @@ def plot_sweep(sweep: Sweep, x: str | None = None, y: str | None = None) -> Figu
             sends if the curves sweep different things.
         y: the same. By default the cost; but the settled error if they sweep different things.
     """
-    usual_x, usual_y = ("value", "cost") if sweep.over else ("sends", "settled_error")
-    axes = {"x": x or usual_x, "y": y or usual_y}
+    default_x, default_y = ("value", "cost") if sweep.over else ("sends", "settled_error")
+    axes = {"x": x or default_x, "y": y or default_y}
     for axis in axes.values():
         check_name("axis", axis, AXES)
     count = len(sweep.tasks)
-    columns = min(count, _COLUMNS)
+    columns = min(count, _MAX_COLUMNS)
     rows = -(-count // columns)
     figure, grid = panels(rows, columns, 3.6 + 3.6 * columns, 1.4 + 3.2 * rows)
     legend: dict[str, Any] = {}
     for plot, task in zip(grid.flat, sweep.tasks, strict=False):
-        _draw(plot, sweep, task, axes)
+        _draw_sweep(plot, sweep, task, axes)
         handles, labels = plot.get_legend_handles_labels()
         legend |= dict(zip(labels, handles, strict=True))
     for plot in grid.flat[count:]:

@@ -1,4 +1,4 @@
-"""What the figures share. They use no pyplot, so they need no display."""
+"""Colours, layout and saving for all figures. They do not use pyplot, so need no display."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from etlgym.base.errors import check_name
 from etlgym.base.files import PICTURES, PathLike, replacing
 from etlgym.bench.tables import printable
 
-#: Okabe and Ito's colours, which stay apart for colour-blind readers.
+#: Okabe and Ito's colours, which colour-blind readers can distinguish.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 BOUND = {"color": "#555555", "linestyle": "--", "linewidth": 1.2}
 

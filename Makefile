@@ -4,10 +4,18 @@ TORCH ?= torch==2.13.0
 BIN := .venv/bin
 INSTALL_TORCH ?= $(BIN)/pip install --quiet
 
-.PHONY: run test lint site dev docs calibrations tuned weights recordings leaderboard probes
+.PHONY: run quick test lint site dev docs calibrations tuned weights recordings leaderboard probes
 
 run: .venv/installed  ## The paper's experiment: a table, figures and traces
 	$(BIN)/etlgym compare
+
+CORE_TESTS := $(wildcard $(addprefix tests/,base control learning node simulation)) \
+	tests/test_layers.py tests/test_recorded_episodes.py \
+	tests/test_promises.py::test_every_released_name_argument_and_flag_is_kept \
+	tests/test_promises.py::test_the_released_task_ids_and_suites_are_kept
+
+quick: dev  ## The core, the released interface and the recorded episodes, without the slow tests
+	$(BIN)/pytest -n 2 -m "not slow" $(CORE_TESTS)
 
 test: dev  ## Every test
 	$(BIN)/pytest -n 2
@@ -34,8 +42,8 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable ".[dev,rl,cluster]"
 	touch $@ .venv/installed
 
-# The stored data, in the order in which each needs the ones before it. Frozen files are left
-# alone. ARGS goes to the script, as in `make tuned ARGS="--suite roam"`.
+# The stored data, in the order in which each needs the ones before it. Frozen files are
+# skipped. ARGS goes to the script, as in `make tuned ARGS="--suite roam"`.
 calibrations tuned weights recordings leaderboard probes: dev
 	$(BIN)/python -m scripts.stored_data $@ $(ARGS)
 

@@ -115,7 +115,7 @@ def _as_table(rows: Sequence[Row]) -> Table:
     return Table(list(rows[0]), [[each.text for each in row.values()] for row in rows], labels=2)
 
 
-def ranking_table(entries: Sequence[Entry]) -> Table:
+def _ranking_table(entries: Sequence[Entry]) -> Table:
     return _as_table([_ranking_row(entry) for entry in entries])
 
 
@@ -158,7 +158,7 @@ def markdown_page(entries: Sequence[Entry]) -> str:
         _BOUNDS,
     ]
     for suite, ranking in rankings.items():
-        parts += f"## The {suite} suite", _suite_intro(suite), ranking_table(ranking).markdown()
+        parts += f"## The {suite} suite", _suite_intro(suite), _ranking_table(ranking).markdown()
     for suite, ranking in rankings.items():
         parts += _markdown_details(suite, ranking)
     return "\n\n".join(parts) + "\n"

@@ -3,7 +3,6 @@ import json
 import numpy as np
 import pytest
 from helpers import ROOT
-from stored_policies import SMALLER_SEARCHES, TUNED
 
 import etlgym
 from etlgym import InputError
@@ -11,6 +10,7 @@ from etlgym.base import seeds
 from etlgym.bench import tuning
 from etlgym.policies.builtin import find_builtin
 from etlgym.tasks.suites import suite_folder
+from scripts.stored_data.policies import SMALLER_SEARCHES, TUNED
 
 SHORT = {"ticks": 300}
 

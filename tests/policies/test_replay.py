@@ -4,13 +4,13 @@ import dataclasses
 import json
 
 import pytest
-import recording
 from helpers import episode
 
 import etlgym
 from etlgym import InputError
 from etlgym.base.seeds import TUNING
 from etlgym.policies.builtin import Recording, shipped_recordings
+from scripts.stored_data import recording
 
 SHORT = etlgym.TASKS["Pendulum-v0"].replace(ticks=60)
 

@@ -35,6 +35,6 @@ def quick_calibration(monkeypatch):
     """Calibration goes through every stage, on fewer samples and seeds."""
     from etlgym import calibration
 
-    monkeypatch.setattr("etlgym.calibration.FIT_SAMPLES", 60)
-    monkeypatch.setattr(calibration, "_SEEDS", calibration._SEEDS[:2])
-    monkeypatch.setattr("etlgym.calibration.envelope._SEEDS", {False: (3, 2), True: (6, 3)})
+    monkeypatch.setattr(calibration, "_FIT_SAMPLES", 60)
+    monkeypatch.setattr(calibration, "_BETA_SEEDS", calibration._BETA_SEEDS[:2])
+    monkeypatch.setattr(calibration.envelope, "_SEED_COUNTS", {False: (3, 2), True: (6, 3)})

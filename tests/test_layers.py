@@ -73,4 +73,4 @@ def test_only_training_and_users_models_import_torch():
     libraries = ("torch", "stable_baselines3", "sb3_contrib")
     files = {file.as_posix() for file, name in imports() if name[0] in libraries}
     outside_rl = {file for file in files if not file.startswith("rl/")}
-    assert outside_rl == {"policies/loading.py", "policies/torch_models.py"}
+    assert outside_rl == {"policies/torch_models.py"}

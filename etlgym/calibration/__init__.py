@@ -1,4 +1,10 @@
-"""Making a task's kernels and constants from nothing."""
+"""Calibrating a task, in four stages that `calibrate` runs in order.
+
+1. Fit the GP hyperparameters to states near the reference trajectory.
+2. Compute the constants of the paper's bound: measured along that trajectory, and worst-case.
+3. Choose β, the scale of the GP's error bound, by running the double trigger.
+4. Fit the envelope, and validate it on held-out seeds (`envelope.py`).
+"""
 
 import dataclasses
 import math
@@ -31,12 +37,81 @@ from etlgym.tasks.setup import Setup
 from etlgym.tasks.suites import TASKS, TaskLike, get_task
 from etlgym.tasks.task import Task
 
-#: δ, the probability with which the worst-case bound may fail.
-RISK = 0.05
+#: The number of states to which the GP hyperparameters are fitted.
+_FIT_SAMPLES = 200
+#: The number of states from which the RKHS norms are estimated.
 _DOMAIN_SAMPLES = 200
+#: δ, the probability with which the worst-case bound may fail.
+_RISK = 0.05
+#: The number of updates that the paper reports for its double trigger.
+_PAPER_UPDATES = 192
+#: Near that count, a larger β hardly adds updates but raises ē. So accept this relative shortfall.
+_UPDATES_TOLERANCE = 0.05
+#: The seeds on which β is chosen.
+_BETA_SEEDS = TUNING[:10]
 
 
-def _peak(vectors: Array) -> float:
+def calibrate(task: TaskLike, tell: Callable[[str], None] = lambda stage: None) -> Task:
+    """Return the task with a new calibration in its `calibration` field. Nothing is written.
+
+    `tell` is called with the name of each stage as it begins. A warning says so if the envelope's
+    bound cannot be claimed on this task.
+    """
+    task = get_task(task)
+    nominal = task.replace(constants="calibrated", beta=None, certificate="exponential", arms=1)
+    scenario = Scenario(nominal)
+    _check_torques(scenario)
+    with threadpool_limits(1):
+        tell("kernels")
+        random = np.random.default_rng(CALIBRATION[0])
+        calibration = kernels_alone(scenario, random)
+
+        tell("constants")
+        setup = Setup(nominal.replace(calibration=calibration))
+        constants = Constants(calibration.calibrated.beta, *delay_coefficients(setup))
+        worst_case = _worst_case_constants(setup, random)
+        calibration = dataclasses.replace(calibration, calibrated=constants, worst_case=worst_case)
+
+        tell("beta")
+        beta = _fit_beta(nominal.replace(calibration=calibration))
+        constants = dataclasses.replace(constants, beta=(beta,) * setup.joints)
+        calibration = dataclasses.replace(calibration, calibrated=constants)
+
+        tell("envelope")
+        calibration = fit_envelope(nominal.replace(calibration=calibration))
+    if reason := why_no_bound(task, calibration):
+        warnings.warn(
+            f"The envelope's bound cannot be claimed on {task.name}: {reason}.", stacklevel=2
+        )
+    return task.replace(calibration=calibration)
+
+
+def _check_torques(scenario: Scenario) -> None:
+    """Refuse a reference trajectory that exceeds the torque limits even with a perfect model."""
+    robot, reference = scenario.robot, scenario.reference
+    low, high = robot.torque_limits.T
+    samples = reference.at(np.linspace(0.0, reference.duration, max(500, len(reference.pieces))))
+    states = samples[:, :2].reshape(len(samples), -1)
+    accelerations = samples[:, 2] - dynamics_at(robot, states)
+    for torque in np.einsum("sij,sj->si", mass_at(robot, states), accelerations):
+        for joint in np.flatnonzero((torque < low) | (torque > high)):
+            raise InputError(
+                f"The reference trajectory is infeasible: joint {joint + 1} needs a torque of "
+                f"{torque[joint]:.3g}, outside its limits [{low[joint]:g}, {high[joint]:g}]."
+            )
+
+
+def kernels_alone(scenario: Scenario, random: np.random.Generator) -> Calibration:
+    """Only the GP hyperparameters, which suffice to run episodes. The rest are placeholders."""
+    task, robot = scenario.task, scenario.robot
+    states = scenario.visited_states(_FIT_SAMPLES, random)
+    labels = random.normal(dynamics_at(robot, states), task.label_noise)
+    kernels = fit_kernels(states, labels, task.model_noise)
+    placeholder = Constants(beta=(1.0,) * robot.joints, drift=0.0, hold=0.0)
+    return Calibration(kernels, placeholder, placeholder, Signature.of(scenario))
+
+
+def _max_norm(vectors: Array) -> float:
     return float(np.linalg.norm(vectors, axis=-1).max())
 
 
@@ -50,18 +125,18 @@ def _along_reference(setup: Setup) -> tuple[Cube, Matrix]:
 def delay_coefficients(setup: Setup) -> tuple[float, float]:
     """L_f √F and L_π,t + L_π,x F along the reference, divided by the slack in the paper's λ_γ.
 
-    f moves by at most ḟ·s in s seconds, and ḟ·s ≤ ḟ √H √s up to H = 2Δ⁺ + ε, the longest that a
-    prediction is in use. The ideal command q̈_r − f moves by at most (jerk + ḟ)·s.
+    f changes by at most ḟ·s in s seconds, and ḟ·s ≤ ḟ √H √s up to H = 2Δ⁺ + ε, the longest that a
+    prediction is in use. The ideal command q̈_r − f changes by at most (jerk + ḟ)·s.
     """
     samples, jerk = _along_reference(setup)
     dynamics = dynamics_at(setup.scenario.robot, samples[:, :2].reshape(len(samples), -1))
-    rate = _peak(np.diff(dynamics, axis=0)) / PHYSICS_STEP
+    rate = _max_norm(np.diff(dynamics, axis=0)) / PHYSICS_STEP
     horizon, slack = 2 * setup.mismatch.job_time + setup.task.tick, setup.dynamics.slack
-    return rate * math.sqrt(horizon) / slack, (_peak(jerk) + rate) / slack
+    return rate * math.sqrt(horizon) / slack, (_max_norm(jerk) + rate) / slack
 
 
 def _domain(setup: Setup, samples: Cube) -> tuple[Array, Array]:
-    """The box of states: joint ranges and speed limits, or else room round the reference."""
+    """The box of states: joint ranges and speed limits, or else a margin around the reference."""
     robot = setup.scenario.robot
     around = np.stack([samples[:, 0].min(axis=0) - np.pi, samples[:, 0].max(axis=0) + np.pi], 1)
     ranges = np.where(np.isfinite(robot.ranges), robot.ranges, around)
@@ -71,7 +146,7 @@ def _domain(setup: Setup, samples: Cube) -> tuple[Array, Array]:
     return np.concatenate([ranges[:, 0], -speeds]), np.concatenate([ranges[:, 1], speeds])
 
 
-def worst_case_constants(setup: Setup, random: np.random.Generator) -> Constants:
+def _worst_case_constants(setup: Setup, random: np.random.Generator) -> Constants:
     """Every constant from the paper's formulas. In accelerations, L_h = L_π,f = 1."""
     task, kernels = setup.task, setup.calibration.kernels
     samples, jerk = _along_reference(setup)
@@ -80,48 +155,43 @@ def worst_case_constants(setup: Setup, random: np.random.Generator) -> Constants
     labels = dynamics_at(setup.scenario.robot, states)
     norms = rkhs_norms(kernels, task.model_noise, states, labels)
     information = information_bound(kernels, task.model_noise, task.capacity)
-    beta = worst_case_beta(norms, information, RISK)
+    beta = worst_case_beta(norms, information, _RISK)
 
     feedback = math.hypot(task.position_gain, task.velocity_gain)  # L_π,x
-    moving = jerk + task.position_gain * samples[1:, 1] + task.velocity_gain * samples[1:, 2]
-    largest_input = _peak(samples[:, 2]) + feedback * _peak(high - low)  # π̄
-    largest_bound = _peak(beta * kernels.signal_std)  # η̄
-    speed = _peak(high[setup.joints :]) + largest_input + 3 * largest_bound  # F
+    feedforward_rate = (
+        jerk + task.position_gain * samples[1:, 1] + task.velocity_gain * samples[1:, 2]
+    )
+    largest_input = _max_norm(samples[:, 2]) + feedback * _max_norm(high - low)  # π̄
+    largest_bound = _max_norm(beta * kernels.signal_std)  # η̄
+    speed = _max_norm(high[setup.joints :]) + largest_input + 3 * largest_bound  # F
     drift = holder_constant(kernels, norms) * math.sqrt(speed)
-    return Constants(tuple(beta.tolist()), drift, _peak(moving) + feedback * speed)
-
-
-#: The number of updates that the paper reports for its double trigger.
-PAPER_UPDATES = 192
-#: The count hardly moves with β there, while ē grows with it, so stop this share short.
-_CLOSE_ENOUGH = 0.05
-_SEEDS = TUNING[:10]
+    return Constants(tuple(beta.tolist()), drift, _max_norm(feedforward_rate) + feedback * speed)
 
 
 def _episodes(task: Task, beta: float) -> Iterator[Episode]:
     env = TriggerEnv(task, beta=beta)
-    return (play(env, make_policy(REFERENCE, env), seed) for seed in _SEEDS)
+    return (play(env, make_policy(REFERENCE, env), seed) for seed in _BETA_SEEDS)
 
 
-def _match_paper(task: Task) -> float:
+def _paper_beta(task: Task) -> float:
     """The smallest β that brings the updates close to the paper's, by bisection."""
     low, high = 1.0, 1e4
     while high / low > 1.01:
         middle = (low * high) ** 0.5
         updates = np.mean([episode.updates for episode in _episodes(task, middle)])
-        low, high = (
-            (low, middle) if updates >= (1 - _CLOSE_ENOUGH) * PAPER_UPDATES else (middle, high)
-        )
+        if updates >= (1 - _UPDATES_TOLERANCE) * _PAPER_UPDATES:
+            high = middle
+        else:
+            low = middle
     return high
 
 
-def _cheapest(task: Task) -> float:
-    """The best β of a coarse logarithmic grid, then of a fine one round it."""
-
+def _lowest_cost_beta(task: Task) -> float:
+    """The β of lowest cost on a coarse logarithmic grid, then on a fine one around it."""
     totals: dict[float, float] = {}
 
     def total_cost(beta: float) -> float:
-        """No cost is negative, so a β is given up as soon as it has cost more than the best."""
+        """No cost is negative, so stop as soon as the total exceeds the best one so far."""
         if beta not in totals:
             best, total = min(totals.values(), default=math.inf), 0.0
             for episode in _episodes(task, beta):
@@ -132,75 +202,12 @@ def _cheapest(task: Task) -> float:
         return totals[beta]
 
     grid = np.geomspace(0.01, 1e4, 19).tolist()
-    total_cost(grid[14])  # a few hundred is usually near the best, which cuts the others short
+    total_cost(grid[14])  # usually near the optimum, so the other values stop early
     coarse = min(grid, key=total_cost)
     return float(min(coarse * np.geomspace(0.5, 2, 13), key=total_cost))
 
 
-def fit_beta(task: Task) -> float:
-    """On the paper's task, the β that gives the paper's updates. Elsewhere, the cheapest one."""
+def _fit_beta(task: Task) -> float:
+    """On the paper's task, the β that gives the paper's updates. Elsewhere, that of lowest cost."""
     papers_task = task.replace(calibration="Panda-v0") == TASKS["Panda-v0"]
-    return float(f"{_match_paper(task) if papers_task else _cheapest(task):.3g}")
-
-
-FIT_SAMPLES = 200
-
-
-def kernels_alone(scenario: Scenario, random: np.random.Generator) -> Calibration:
-    """Enough to run episodes. The constants of the analytic policies are left blank."""
-    task, robot = scenario.task, scenario.robot
-    states = scenario.visited_states(FIT_SAMPLES, random)
-    labels = random.normal(dynamics_at(robot, states), task.label_noise)
-    kernels = fit_kernels(states, labels, task.model_noise)
-    blank = Constants(beta=(1.0,) * robot.joints, drift=0.0, hold=0.0)
-    return Calibration(kernels, blank, blank, Signature.of(scenario))
-
-
-def calibrate(task: TaskLike, tell: Callable[[str], None] = lambda stage: None) -> Task:
-    """Return the task with a new calibration in its `calibration` field. Nothing is written.
-
-    `tell` is called with the name of each stage as it begins. A warning says so if the envelope's
-    bound cannot be claimed on this task.
-    """
-    task = get_task(task)
-    plain = task.replace(constants="calibrated", beta=None, certificate="exponential", arms=1)
-    scenario = Scenario(plain)
-    _check_torques(scenario)
-    with threadpool_limits(1):
-        tell("kernels")
-        random = np.random.default_rng(CALIBRATION[0])
-        found = kernels_alone(scenario, random)
-
-        tell("constants")
-        setup = Setup(plain.replace(calibration=found))
-        constants = Constants(found.calibrated.beta, *delay_coefficients(setup))
-        worst_case = worst_case_constants(setup, random)
-        found = dataclasses.replace(found, calibrated=constants, worst_case=worst_case)
-
-        tell("beta")
-        beta = fit_beta(plain.replace(calibration=found))
-        constants = dataclasses.replace(constants, beta=(beta,) * setup.joints)
-        found = dataclasses.replace(found, calibrated=constants)
-
-        tell("envelope")
-        found = fit_envelope(plain.replace(calibration=found))
-    if reason := why_no_bound(task, found):
-        warnings.warn(
-            f"The envelope's bound cannot be claimed on {task.name}: {reason}.", stacklevel=2
-        )
-    return task.replace(calibration=found)
-
-
-def _check_torques(scenario: Scenario) -> None:
-    """Refuse a motion that the motors cannot follow even with a perfect model."""
-    robot, reference = scenario.robot, scenario.reference
-    low, high = robot.torque_limits.T
-    samples = reference.at(np.linspace(0.0, reference.duration, max(500, len(reference.pieces))))
-    states = samples[:, :2].reshape(len(samples), -1)
-    wanted = samples[:, 2] - dynamics_at(robot, states)
-    for torque in np.einsum("sij,sj->si", mass_at(robot, states), wanted):
-        for joint in np.flatnonzero((torque < low) | (torque > high)):
-            raise InputError(
-                f"The motion is unreachable: joint {joint + 1} needs a torque of "
-                f"{torque[joint]:.3g}, outside its limits [{low[joint]:g}, {high[joint]:g}]."
-            )
+    return float(f"{_paper_beta(task) if papers_task else _lowest_cost_beta(task):.3g}")

@@ -1,1 +1,1 @@
-"""Rules and their pairs, schedulers, the envelope trigger, the shield and networks."""
+"""Triggering policies: rules, schedulers, the shield and networks, and how they are loaded."""

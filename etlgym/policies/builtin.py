@@ -1,4 +1,4 @@
-"""The built-in policies by name, with their parameters and search ranges."""
+"""The built-in policies by name, with their parameters, search ranges and shipped data."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -19,75 +19,15 @@ from etlgym.policies.shield import EnvelopeTrigger, never_act
 from etlgym.tasks.suites import SUITES, suite_folder
 from etlgym.tasks.task import Task
 
-REPLAY = "replay"
-FORMAT = 1
-#: A recording has one letter for each tick's (send, learn).
-LETTERS = {(False, False): "-", (True, False): "s", (False, True): "l", (True, True): "b"}
-_ACTIONS = {letter: action for action, letter in LETTERS.items()}
-
-
-@dataclass(frozen=True)
-class Recording:
-    """What `policy` did in its episode of `task` and `seed`.
-
-    Attributes:
-        cost: the mean cost of playing it back on `chosen_on`, which are other tuning seeds.
-    """
-
-    task: str
-    policy: str
-    seed: int
-    chosen_on: list[int]
-    cost: float
-    actions: str
-
-    def save(self, path: PathLike) -> None:
-        write_json(path, "recording", FORMAT, dataclasses.asdict(self))
-
-    @classmethod
-    def load(cls, path: PathLike) -> "Recording":
-        return read_dataclass(path, "recording", FORMAT, cls)
-
-
-def recordings_folder() -> Path:
-    return shipped("baselines", "recordings")
-
-
-def shipped_recordings() -> dict[str, Recording]:
-    """The recordings in baselines/, by task."""
-    recordings = map(Recording.load, sorted(recordings_folder().glob("[!.]*.json")))
-    return {recording.task: recording for recording in recordings}
-
-
-class Replay:
-    """Reads nothing but the tick. In a longer episode, the recording starts again at its end."""
-
-    def __init__(self, env: TriggerEnv, actions: str | None) -> None:
-        if actions is None:
-            raise InputError(
-                f"{REPLAY} has no recording of {env.task.name}. Give it `actions`, or use one of "
-                f"these tasks: {', '.join(shipped_recordings())}."
-            )
-        if not (isinstance(actions, str) and actions and _ACTIONS.keys() >= set(actions)):
-            raise InputError(
-                "`actions` must have a letter for each tick: s to send, l to learn, b for both, "
-                "and - for neither."
-            )
-        self._actions = [_ACTIONS[letter] for letter in actions]
-
-    def reset(self) -> None:
-        """The tick says where it is, so there is nothing to forget."""
-
-    def __call__(self, observation: np.ndarray, info: Info) -> tuple[bool, bool]:
-        return self._actions[info["tick"] % len(self._actions)]
-
-
+#: The baseline policy, against which a single arm's cost is scored.
 REFERENCE = "double-trigger"
-#: Arms fall under the double trigger when they share a channel and a node.
-FLEET_REFERENCE = "round-robin"
+#: A fleet's baseline. The double trigger diverges when arms share a channel and a node.
+_FLEET_REFERENCE = "round-robin"
 PAPER_METHODS = ("time-trigger", "control-trigger", "gp-trigger", REFERENCE)
-FLEET_METHODS = (FLEET_REFERENCE, "largest-gap", "input-change+residual", REFERENCE)
+FLEET_METHODS = (_FLEET_REFERENCE, "largest-gap", "input-change+residual", REFERENCE)
+_REPLAY = "replay"
 TUNED_FORMAT = 1
+_RECORDING_FORMAT = 1
 
 SEND_RULES: dict[str, type[Rule]] = {
     "periodic": rules.PeriodicSend,
@@ -110,6 +50,67 @@ LEARN_RULES: dict[str, type[Rule]] = {
 _PAIR_RANGES = {"max_hold": Range(0, 8, "int"), "resend": Range(0, 1, "int")}
 
 
+#: A recording has one letter for each tick's (send, learn).
+LETTERS = {(False, False): "-", (True, False): "s", (False, True): "l", (True, True): "b"}
+_ACTIONS = {letter: action for action, letter in LETTERS.items()}
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The actions that `policy` took in its episode of `task` and `seed`.
+
+    Attributes:
+        cost: the mean cost of replaying them on `chosen_on`, which are other tuning seeds.
+    """
+
+    task: str
+    policy: str
+    seed: int
+    chosen_on: list[int]
+    cost: float
+    actions: str
+
+    def save(self, path: PathLike) -> None:
+        write_json(path, "recording", _RECORDING_FORMAT, dataclasses.asdict(self))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Recording":
+        return read_dataclass(path, "recording", _RECORDING_FORMAT, cls)
+
+
+def recordings_folder() -> Path:
+    return shipped("baselines", "recordings")
+
+
+def shipped_recordings() -> dict[str, Recording]:
+    """The recordings in baselines/, by task."""
+    recordings = map(Recording.load, sorted(recordings_folder().glob("[!.]*.json")))
+    return {recording.task: recording for recording in recordings}
+
+
+class Replay:
+    """The open-loop baseline: replays recorded actions by tick, cyclically in a longer episode."""
+
+    def __init__(self, env: TriggerEnv, actions: str | None) -> None:
+        if actions is None:
+            raise InputError(
+                f"{_REPLAY} has no recording of {env.task.name}. Give it `actions`, or use one of "
+                f"these tasks: {', '.join(shipped_recordings())}."
+            )
+        if not (isinstance(actions, str) and actions and _ACTIONS.keys() >= set(actions)):
+            raise InputError(
+                "`actions` must have a letter for each tick: s to send, l to learn, b for both, "
+                "and - for neither."
+            )
+        self._actions = [_ACTIONS[letter] for letter in actions]
+
+    def reset(self) -> None:
+        """The policy is stateless."""
+
+    def __call__(self, observation: np.ndarray, info: Info) -> tuple[bool, bool]:
+        return self._actions[info["tick"] % len(self._actions)]
+
+
 @dataclass(frozen=True)
 class Builtin:
     """How to make one named policy. `make` takes the environment and the parameters."""
@@ -118,30 +119,30 @@ class Builtin:
     make: Callable[..., Policy]
     defaults: Mapping[str, Any] = field(default_factory=dict)
     ranges: Mapping[str, Range] = field(default_factory=dict)
-    #: It sees and decides for all arms of a fleet. Any other runs as one copy on each arm.
+    #: A central policy observes and acts for a whole fleet. Any other is copied for each arm.
     central: bool = False
 
 
-def _make_pair(rules: Mapping[str, type[Rule]], env: TriggerEnv, **parameters: Any) -> Policy:
-    made = {
+def _make_pair(classes: Mapping[str, type[Rule]], env: TriggerEnv, **parameters: Any) -> Policy:
+    pair = {
         side: rule(**{f.name: parameters.pop(f"{side}_{f.name}") for f in dataclasses.fields(rule)})
-        for side, rule in rules.items()
+        for side, rule in classes.items()
     }
-    return RulePair(env.setup, made["send"], made.get("learn"), **parameters)
+    return RulePair(env.setup, pair["send"], pair.get("learn"), **parameters)
 
 
-def _pair(summary: str, **rules: type[Rule]) -> Builtin:
+def _pair(summary: str, **classes: type[Rule]) -> Builtin:
     fields = {
-        f"{side}_{f.name}": f for side, rule in rules.items() for f in dataclasses.fields(rule)
+        f"{side}_{f.name}": f for side, rule in classes.items() for f in dataclasses.fields(rule)
     }
     defaults = {name: f.default for name, f in fields.items()} | {"max_hold": 0, "resend": 0}
     ranges = {name: f.metadata["range"] for name, f in fields.items()} | _PAIR_RANGES
-    return Builtin(summary, partial(_make_pair, rules), defaults, ranges)
+    return Builtin(summary, partial(_make_pair, classes), defaults, ranges)
 
 
 def _scheduler(summary: str, kind: type[schedulers.Scheduler]) -> Builtin:
     def make(env: TriggerEnv, **parameters: Any) -> Policy:
-        return kind(**parameters).serve(env.task)
+        return kind(**parameters).bind(env.task)
 
     defaults = {f.name: f.default for f in dataclasses.fields(kind)}
     ranges = {f.name: f.metadata["range"] for f in dataclasses.fields(kind)}
@@ -155,8 +156,13 @@ def _paper_method(event_sends: bool, event_updates: bool, env: TriggerEnv) -> Po
     )
 
 
+def weights_file(name: str) -> Path:
+    """The path of a built-in network's weights. For a rule there is no such file."""
+    return shipped("baselines", "weights", f"{name}.npz")
+
+
 def _trained(name: str, env: TriggerEnv) -> Policy:
-    network = NetworkPolicy.load(shipped("baselines", "weights", f"{name}.npz"))
+    network = NetworkPolicy.load(weights_file(name))
     network.check_features(env.feature_names)
     return network
 
@@ -187,14 +193,14 @@ POLICIES: dict[str, Builtin] = {
         "Sends and learns at random, at tuned rates", send=rules.RandomSend, learn=rules.RandomLearn
     ),
     "never": Builtin("Never sends or learns", lambda env: never_act),
-    REPLAY: Builtin("Plays back a recorded episode, blind", Replay, {"actions": None}),
+    _REPLAY: Builtin("Plays back a recorded episode, blind", Replay, {"actions": None}),
     "ppo": Builtin("One PPO network for the paper suite", partial(_trained, "ppo")),
     "dqn": Builtin("One DQN network for the paper suite", partial(_trained, "dqn")),
     "ppo-general": Builtin(
         "One PPO network for any task, price and robot", partial(_trained, "ppo-general")
     ),
     "ppo-fleet": Builtin("One PPO network on each arm of a fleet", partial(_trained, "ppo-fleet")),
-    FLEET_REFERENCE: _scheduler(
+    _FLEET_REFERENCE: _scheduler(
         "Central: a fixed cycle; a fleet's reference", schedulers.RoundRobin
     ),
     "oldest-first": _scheduler("Central: the oldest commands first", schedulers.OldestFirst),
@@ -222,20 +228,20 @@ def find_builtin(name: str) -> Builtin:
 
 
 def reference_of(task: Task) -> str:
-    """The built-in policy that scores on this task are measured against."""
-    return FLEET_REFERENCE if task.arms > 1 else REFERENCE
+    """The name of the baseline policy, against which costs on this task are scored."""
+    return _FLEET_REFERENCE if task.arms > 1 else REFERENCE
 
 
 def read_tuned(path: Any) -> dict[str, dict[str, Any]]:
     """The best parameters for each task, from a file that `etlgym tune` wrote."""
     stored = read_json(path, "tuning", TUNED_FORMAT)
     with well_formed(path, "tuning"):
-        return {task: dict(found["best"]) for task, found in stored["tasks"].items()}
+        return {task: dict(search["best"]) for task, search in stored["tasks"].items()}
 
 
 def shipped_parameters(name: str) -> dict[str, dict[str, Any]]:
     """The parameters in baselines/ for a built-in name, by task; empty if there are none."""
-    if name == REPLAY:
+    if name == _REPLAY:
         return {task: {"actions": each.actions} for task, each in shipped_recordings().items()}
     paths = [suite_folder(shipped("baselines", "tuned"), each) / f"{name}.json" for each in SUITES]
     return {

@@ -1,6 +1,11 @@
-"""Making a policy for an environment, from a name or an object."""
+"""Making a policy for an environment, from a name, a file or an object.
+
+`make_policy` has two stages. `load_source` reads the weights or the code that a name refers to, and
+`build_policy` makes a policy from that source for one environment.
+"""
 
 import functools
+import importlib.util
 import inspect
 import os
 import pickle
@@ -15,12 +20,12 @@ import gymnasium as gym
 import numpy as np
 
 from etlgym.base.errors import InputError, check_name, missing_extra
-from etlgym.base.files import digest, shipped
+from etlgym.base.files import digest
 from etlgym.base.records import Flags, Vector
 from etlgym.base.user_code import code_of, load_attribute, pack, pack_with_own_modules
 from etlgym.env.core import Info, check_one_arm, core_of
 from etlgym.env.spaces import as_fleet_info, read_action, read_fleet_action, split_info
-from etlgym.policies.builtin import POLICIES, find_builtin, shipped_parameters
+from etlgym.policies.builtin import POLICIES, find_builtin, shipped_parameters, weights_file
 from etlgym.policies.network import (
     NetworkPolicy,
     TrainedPolicy,
@@ -33,11 +38,30 @@ from etlgym.policies.rules import Policy
 from etlgym.policies.shield import Shield
 
 SHIELDED = "shielded-"
-_OTHER_MODELS = (".pt", ".pth", ".ckpt", ".onnx", ".safetensors", ".cleanrl_model")
+_UNSUPPORTED_SUFFIXES = (".pt", ".pth", ".ckpt", ".onnx", ".safetensors", ".cleanrl_model")
+
+
+def make_policy(
+    policy: Any, env: gym.Env[Any, Any], *, trust: bool = False, **parameters: Any
+) -> Any:
+    """Make a policy for `env`. The result is callable as (observation, info), and has `reset()`.
+
+    On a fleet it runs as one copy on each arm, unless it has the attribute `central = True`.
+
+    Args:
+        policy: a built-in name, `SEND+LEARN`, `module:attribute`, `file.py:attribute`, a weights
+            file, any of these after `shielded-`, or a callable.
+        trust: allow a Stable-Baselines3 `.zip` or an rl-zoo3 run's folder, which is unpickled.
+        parameters: override the policy's tuned or default parameters.
+    """
+    if not isinstance(policy, str | os.PathLike):
+        return build_policy(as_source(policy), env, parameters)
+    shielded, name = split_shield(os.fspath(policy))
+    return build_policy(load_source(name, trust), env, parameters, env if shielded else None)
 
 
 def split_shield(name: str) -> tuple[bool, str]:
-    """Whether a name asks for the shield, and the name inside. A file of that name wins."""
+    """Whether a name asks for the shield, and the inner name. An existing file comes first."""
     shielded = name.startswith(SHIELDED) and not os.path.exists(name.rpartition(":")[0] or name)
     return shielded, name.removeprefix(SHIELDED) if shielded else name
 
@@ -47,7 +71,7 @@ def kind_of(name: str) -> str:
     suffix = os.path.splitext(name)[1].lower()
     if suffix == ".py":
         raise InputError(f"Name the policy in the file too: {name}:NAME.")
-    if suffix in _OTHER_MODELS and os.path.isfile(name):
+    if suffix in _UNSUPPORTED_SUFFIXES and os.path.isfile(name):
         raise InputError(
             f"{name} holds a model without the code that runs it. Load it yourself, and export its "
             "nn.Sequential with etlgym.export_weights, or run it in a policy; see docs/tools.md."
@@ -82,17 +106,15 @@ def open_model(name: str, trust: bool, **hints: Any) -> Any:
             f"Opening {name} unpickles it, which can run any code. If you trust the file, "
             "pass --trust (trust=True in Python)."
         )
-    try:
-        import stable_baselines3  # noqa: F401
+    if not all(map(importlib.util.find_spec, ("torch", "stable_baselines3"))):
+        raise missing_extra("Opening a Stable-Baselines3 model", "rl")
+    from etlgym.policies.torch_models import load_model
 
-        from etlgym.policies.torch_models import load_model
-    except ImportError:
-        raise missing_extra("Opening a Stable-Baselines3 model", "rl") from None
     return load_model(file, **hints)
 
 
 def load_source(name: str, trust: bool = False) -> Any:
-    """Read what a name stands for. A built-in name stays as it is."""
+    """Load the weights or code that a name refers to. A built-in name is returned unchanged."""
     kind = kind_of(name)
     if kind == "weights":
         return NetworkPolicy.load(name)
@@ -115,34 +137,30 @@ def as_source(policy: Any) -> Any:
     return policy
 
 
-def _shipped_weights(name: str) -> Path:
-    return shipped("baselines", "weights", f"{name}.npz")
-
-
-def is_central(source: Any) -> bool:
+def _is_central(source: Any) -> bool:
     """Whether a loaded policy takes a whole fleet's observation and info."""
     declared = find_builtin(source) if isinstance(source, str) else source
     return getattr(declared, "central", False) is True
 
 
-def features_of(source: Any) -> tuple[str, ...]:
-    """The features that a loaded policy learned on; none if it is not a trained one."""
-    if isinstance(source, str) and _shipped_weights(source).is_file():
-        source = NetworkPolicy.load(_shipped_weights(source))
+def _features_of(source: Any) -> tuple[str, ...]:
+    """The features that a loaded policy was trained on; empty if it is not a trained policy."""
+    if isinstance(source, str) and weights_file(source).is_file():
+        source = NetworkPolicy.load(weights_file(source))
     return source.features if isinstance(source, TrainedPolicy) else ()
 
 
 def observation_options_of(source: Any) -> dict[str, Any]:
     """The keywords of `gym.make` that give the observation which a loaded policy needs."""
-    return {"observe_load": True} if is_central(source) else options_for(features_of(source))
+    return {"observe_load": True} if _is_central(source) else options_for(_features_of(source))
 
 
 def fingerprint_of(name: str) -> str:
-    """A hash of the code or the weights that a name stands for; "built-in" for a rule."""
+    """A hash of the code or the weights that a name refers to; "built-in" for a rule."""
     kind = kind_of(name)
     if kind == "code":
         return digest(code_of(name))
-    file = _shipped_weights(name) if kind == "built-in" else _model_file(name)
+    file = weights_file(name) if kind == "built-in" else _model_file(name)
     return digest(file.read_bytes()) if file.is_file() else "built-in"
 
 
@@ -153,51 +171,52 @@ class EachArm:
         columns: where the copies' features are in an arm's observation.
     """
 
-    #: It takes the central view, and so is not copied for each arm again.
+    #: It takes the whole fleet's observation, and so is not copied for each arm again.
     central = True
 
     def __init__(self, copies: Sequence[Any], columns: Sequence[int]) -> None:
         self.copies, self._columns = copies, np.array(columns)
-        self._claims_bound = hasattr(copies[0], "error_bound")
-        if self._claims_bound:
+        self._has_bound = hasattr(copies[0], "error_bound")
+        if self._has_bound:
             self.error_bound = self._error_bounds
-        self._sharing: Counter[str] = Counter()
+        self._violations: Counter[str] = Counter()
 
     def reset(self) -> None:
-        self._sharing.clear()
+        self._violations.clear()
         for copy in self.copies:
             copy.reset()
 
     def __call__(self, observation: np.ndarray, info: Info) -> Flags:
-        shown = np.reshape(observation, (len(self.copies), -1)).take(self._columns, axis=1)
+        rows = np.reshape(observation, (len(self.copies), -1)).take(self._columns, axis=1)
         actions: list[bool] = []
-        for copy, seen, own in zip(self.copies, shown, split_info(info), strict=True):
-            actions += (False, False) if own["failed"] else read_action(copy(seen, own))
-        if self._claims_bound:
-            self._note_sharing(info)
+        for copy, row, arm_info in zip(self.copies, rows, split_info(info), strict=True):
+            actions += (False, False) if arm_info["failed"] else read_action(copy(row, arm_info))
+        if self._has_bound:
+            self._count_violations(info)
         return np.array(actions)
 
-    def _note_sharing(self, info: Info) -> None:
+    def _count_violations(self, info: Info) -> None:
         """A single arm's bound assumes that no send is refused, and that no job waits."""
         if info["tick"] == 0:
-            self._sharing.clear()
+            self._violations.clear()
         waited = info["learner_idle"] & (info["node_wait"] > 0)
-        self._sharing["shared_channel"] += int(np.count_nonzero(info["refused"]))
-        self._sharing["shared_node"] += int(np.count_nonzero(waited))
+        self._violations["shared_channel"] += int(np.count_nonzero(info["refused"]))
+        self._violations["shared_node"] += int(np.count_nonzero(waited))
 
     def _error_bounds(self, time: float) -> Vector:
         return np.array([copy.error_bound(time) for copy in self.copies])
 
     def report(self) -> dict[str, Any]:
-        """The sums of the copies' reports, with what the sharing broke."""
-        told = [copy.report() for copy in self.copies if hasattr(copy, "report")]
-        broken = sum((Counter(each.get("broken", {})) for each in told), +self._sharing)
+        """The sums of the copies' reports, plus the assumptions that sharing violated."""
+        reports = [copy.report() for copy in self.copies if hasattr(copy, "report")]
+        violations = sum((Counter(each.get("broken", {})) for each in reports), +self._violations)
         forced = ("forced_sends", "forced_updates")
-        return {"broken": dict(broken), **{n: sum(each.get(n, 0) for each in told) for n in forced}}
+        totals = {name: sum(each.get(name, 0) for each in reports) for name in forced}
+        return {"broken": dict(violations), **totals}
 
 
-class OnOneArm:
-    """Runs a central policy on an arm that is alone, as a fleet of one."""
+class _OnOneArm:
+    """Runs a central policy on a single arm, as a fleet of one."""
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
@@ -208,6 +227,89 @@ class OnOneArm:
     def __call__(self, observation: np.ndarray, info: Info) -> tuple[bool, bool]:
         action = self.policy(observation, as_fleet_info(info))
         return read_action(read_fleet_action(action, arms=1))
+
+
+class _FunctionPolicy:
+    """A plain callable with its keyword parameters. It always has `reset`."""
+
+    def __init__(self, function: Any, parameters: dict[str, Any]) -> None:
+        self._call = functools.partial(function, **parameters)
+        for name in ("reset", "error_bound", "report", "central"):
+            if hasattr(function, name):
+                setattr(self, name, getattr(function, name))
+
+    def reset(self) -> None:
+        """A plain function is stateless."""
+
+    def __call__(self, observation: Any, info: Any) -> Any:
+        return self._call(observation, info)
+
+
+def build_policy(
+    source: Any,
+    env: gym.Env[Any, Any],
+    parameters: dict[str, Any],
+    shield_for: gym.Env[Any, Any] | None = None,
+) -> Policy:
+    """Make a policy from what `load_source` returned.
+
+    Args:
+        shield_for: put the policy inside the shield, with the constants of this environment.
+    """
+    core = core_of(env)
+    if core.task.arms > 1 and not _is_central(source):
+        return _on_each_arm(source, env, parameters, shield_for)
+    if shield_for is not None:
+        check_one_arm(env, "The shield around a central policy")
+        inner = {name: value for name, value in parameters.items() if name != "tolerance"}
+        return Shield(build_policy(source, env, inner), shield_for, parameters.get("tolerance"))
+    policy = _build(source, env, parameters)
+    return _OnOneArm(policy) if core.task.arms == 1 and _is_central(source) else policy
+
+
+def _on_each_arm(
+    source: Any,
+    env: gym.Env[Any, Any],
+    parameters: dict[str, Any],
+    shield_for: gym.Env[Any, Any] | None,
+) -> Policy:
+    """Independent copies of a policy, each made for a single-arm environment."""
+    core = core_of(env)
+    check_single_frames(env)
+    features = _features_of(source)
+    single = core.one_arm(**options_for(features) if features else asked_options(core))
+    columns = columns_of(single.feature_names, available=core.feature_names)
+    shield_for = shield_for and core_of(shield_for).one_arm()
+    packer = pack if isinstance(source, str) else pack_with_own_modules
+    packed, copies = packer("The policy", (source, parameters)), []
+    for _ in range(core.task.arms):
+        own_source, own_parameters = pickle.loads(packed)
+        copies.append(build_policy(own_source, single, own_parameters, shield_for))
+    return EachArm(copies, columns)
+
+
+def _build(source: Any, env: gym.Env[Any, Any], parameters: dict[str, Any]) -> Policy:
+    core = core_of(env)
+    if isinstance(source, str):
+        builtin = find_builtin(source)
+        for name in parameters:
+            check_name(f"parameter of {source}", name, builtin.defaults)
+        missing = builtin.defaults.keys() - parameters.keys()
+        tuned = shipped_parameters(source).get(core.task.name, {}) if missing else {}
+        source, parameters = builtin.make(core, **{**builtin.defaults, **tuned, **parameters}), {}
+    if hasattr(source, "check_features"):
+        source.check_features(core.feature_names)
+    if isinstance(source, TrainedPolicy) and source.frames > 1:
+        check_single_frames(env)
+    policy = _from_callable(source, env, parameters) if callable(source) else source
+    if not callable(policy):
+        raise InputError(f"A policy must be callable as policy(observation, info); got {policy!r}.")
+    if _is_central(policy) and not _is_central(source):
+        raise InputError(
+            f"{getattr(source, '__name__', source)} makes a central policy, so it needs the "
+            "attribute `central = True` itself."
+        )
+    return policy if hasattr(policy, "reset") else _FunctionPolicy(policy, {})
 
 
 def _signature(source: Any) -> inspect.Signature | None:
@@ -235,107 +337,7 @@ def _from_callable(source: Any, env: gym.Env[Any, Any], parameters: dict[str, An
     if makes_policy:
         return source(*arguments, **parameters)
     return (
-        Parametrised(source, parameters) if parameters or not hasattr(source, "reset") else source
+        _FunctionPolicy(source, parameters)
+        if parameters or not hasattr(source, "reset")
+        else source
     )
-
-
-class Parametrised:
-    """A plain callable with its keyword parameters. It always has `reset`."""
-
-    def __init__(self, function: Any, parameters: dict[str, Any]) -> None:
-        self._call = functools.partial(function, **parameters)
-        for name in ("reset", "error_bound", "report", "central"):
-            if hasattr(function, name):
-                setattr(self, name, getattr(function, name))
-
-    def reset(self) -> None:
-        """A plain function has nothing to forget."""
-
-    def __call__(self, observation: Any, info: Any) -> Any:
-        return self._call(observation, info)
-
-
-def build_policy(
-    source: Any,
-    env: gym.Env[Any, Any],
-    parameters: dict[str, Any],
-    shield_for: gym.Env[Any, Any] | None = None,
-) -> Policy:
-    """Make a policy from what `load_source` returned.
-
-    Args:
-        shield_for: put the policy inside the shield, with the constants of this environment.
-    """
-    core = core_of(env)
-    if core.task.arms > 1 and not is_central(source):
-        return _on_each_arm(source, env, parameters, shield_for)
-    if shield_for is not None:
-        check_one_arm(env, "The shield round a central policy")
-        inner = {name: value for name, value in parameters.items() if name != "tolerance"}
-        return Shield(build_policy(source, env, inner), shield_for, parameters.get("tolerance"))
-    policy = _build(source, env, parameters)
-    return OnOneArm(policy) if core.task.arms == 1 and is_central(source) else policy
-
-
-def _on_each_arm(
-    source: Any,
-    env: gym.Env[Any, Any],
-    parameters: dict[str, Any],
-    shield_for: gym.Env[Any, Any] | None,
-) -> Policy:
-    """Copies that share nothing, each made as if its arm were alone."""
-    core = core_of(env)
-    check_single_frames(env)
-    learned = features_of(source)
-    alone = core.one_arm(**options_for(learned) if learned else asked_options(core))
-    columns = columns_of(alone.feature_names, shown=core.feature_names)
-    shield_for = shield_for and core_of(shield_for).one_arm()
-    packer = pack if isinstance(source, str) else pack_with_own_modules
-    packed, copies = packer("The policy", (source, parameters)), []
-    for _ in range(core.task.arms):
-        own_source, own_parameters = pickle.loads(packed)
-        copies.append(build_policy(own_source, alone, own_parameters, shield_for))
-    return EachArm(copies, columns)
-
-
-def _build(source: Any, env: gym.Env[Any, Any], parameters: dict[str, Any]) -> Policy:
-    core = core_of(env)
-    if isinstance(source, str):
-        builtin = find_builtin(source)
-        for name in parameters:
-            check_name(f"parameter of {source}", name, builtin.defaults)
-        lacking = builtin.defaults.keys() - parameters.keys()
-        tuned = shipped_parameters(source).get(core.task.name, {}) if lacking else {}
-        source, parameters = builtin.make(core, **{**builtin.defaults, **tuned, **parameters}), {}
-    if hasattr(source, "check_features"):
-        source.check_features(core.feature_names)
-    if isinstance(source, TrainedPolicy) and source.frames > 1:
-        check_single_frames(env)
-    policy = _from_callable(source, env, parameters) if callable(source) else source
-    if not callable(policy):
-        raise InputError(f"A policy must be callable as policy(observation, info); got {policy!r}.")
-    if is_central(policy) and not is_central(source):
-        raise InputError(
-            f"{getattr(source, '__name__', source)} makes a central policy, so it needs the "
-            "attribute `central = True` itself."
-        )
-    return policy if hasattr(policy, "reset") else Parametrised(policy, {})
-
-
-def make_policy(
-    policy: Any, env: gym.Env[Any, Any], *, trust: bool = False, **parameters: Any
-) -> Any:
-    """Make a policy for `env`. The result is callable as (observation, info), and has `reset()`.
-
-    On a fleet it runs as one copy on each arm, unless it has the attribute `central = True`.
-
-    Args:
-        policy: a built-in name, `SEND+LEARN`, `module:attribute`, `file.py:attribute`, a weights
-            file, any of these after `shielded-`, or a callable.
-        trust: allow a Stable-Baselines3 `.zip` or an rl-zoo3 run's folder, which is unpickled.
-        parameters: override the policy's tuned or default parameters.
-    """
-    if not isinstance(policy, str | os.PathLike):
-        return build_policy(as_source(policy), env, parameters)
-    shielded, name = split_shield(os.fspath(policy))
-    return build_policy(load_source(name, trust), env, parameters, env if shielded else None)

@@ -1,4 +1,7 @@
-"""A trained policy as plain arrays: it runs in numpy, with no torch and no pickle."""
+"""Trained policies: the features that they need, frame stacking, and the weights file.
+
+`NetworkPolicy` is a network as plain arrays. It runs in numpy, with no torch and no pickle.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,8 +18,14 @@ from etlgym.env.core import Info, TriggerEnv, core_of
 from etlgym.env.spaces import PAIRS, View
 
 MAX_FRAMES = 1000
-#: What stands in for the frames before an episode's start: zeros, the mean, or its first frame.
-PADDINGS = ("zero", "mean", "first")
+#: The padding for frames before an episode's start: zeros, the mean, or the first frame.
+_PADDINGS = ("zero", "mean", "first")
+#: Format 1 has no `environment`, `frames`, `padding` or `masks`.
+_FORMAT = 2
+#: "bits": one logit each for send and learn. "discrete": one value for each of the four actions.
+_HEADS = {"bits": 2, "discrete": 4}
+_HEADER = ("features", "clip", "activation", "head", "provenance")
+_SINCE_FORMAT_2 = ("frames", "padding", "masks")
 
 
 def _added_features(keyword: str) -> set[str]:
@@ -24,8 +33,8 @@ def _added_features(keyword: str) -> set[str]:
     return set(View(**switched_on).feature_names(joints=1)) - set(View().feature_names(joints=1))
 
 
-#: Each keyword of `gym.make` that adds features and leaves the episode as it is, with those that
-#: it adds for any robot.
+#: The keywords of `gym.make` that add features without changing the episode. Each maps to the
+#: features that it adds for any robot.
 OBSERVATION_OPTIONS = {
     field.name: added
     for field in fields(View)
@@ -43,21 +52,21 @@ def asked_options(env: TriggerEnv) -> dict[str, Any]:
     return {name: True for name in OBSERVATION_OPTIONS if getattr(env.asked_view, name)}
 
 
-def columns_of(wanted: Sequence[str], shown: Sequence[str]) -> list[int]:
-    """Where each wanted feature is among those that are shown."""
-    if not set(wanted) <= set(shown):
-        shown = [name for name in shown if name in wanted]
-        raise InputError(_mismatch(wanted, shown))
-    return [shown.index(name) for name in wanted]
+def columns_of(required: Sequence[str], available: Sequence[str]) -> list[int]:
+    """The index of each required feature among the available ones."""
+    if not set(required) <= set(available):
+        available = [name for name in available if name in required]
+        raise InputError(_mismatch(required, available))
+    return [available.index(name) for name in required]
 
 
-def _mismatch(wanted: Sequence[str], shown: Sequence[str]) -> str:
-    lacking = [name for name in wanted if name not in shown]
-    extra = [name for name in shown if name not in wanted]
-    reasons = [f"the environment lacks {', '.join(lacking)}"] if lacking else []
-    reasons += [f"the weights do not know {', '.join(extra)}"] if extra else []
-    reason = "; ".join(reasons) or "they come in another order"
-    needed, given = options_for(wanted), options_for(shown)
+def _mismatch(required: Sequence[str], available: Sequence[str]) -> str:
+    missing = [name for name in required if name not in available]
+    extra = [name for name in available if name not in required]
+    reasons = [f"the environment lacks {', '.join(missing)}"] if missing else []
+    reasons += [f"the weights do not use {', '.join(extra)}"] if extra else []
+    reason = "; ".join(reasons) or "they are in a different order"
+    needed, given = options_for(required), options_for(available)
     changes = [f"{name}={name in needed}" for name in sorted(needed.keys() ^ given.keys())]
     advice = ""
     if changes:
@@ -81,11 +90,11 @@ def allowed_actions(info: Info) -> tuple[bool, bool]:
     return info["tick"] > 0, info["learner_idle"]
 
 
-class History:
+class _FrameStack:
     """An episode's latest observations as one row, the oldest first.
 
     Args:
-        mean: of one frame, for the padding of that name.
+        mean: the mean of one frame, for the padding "mean".
     """
 
     def __init__(self, frames: int, padding: str, mean: np.ndarray) -> None:
@@ -106,13 +115,13 @@ class History:
 
 
 class TrainedPolicy:
-    """A policy that learned on certain inputs. It is given one observation a tick.
+    """A policy that was trained on named features. It receives one observation per tick.
 
     Attributes:
         features: the names in one observation.
-        frames: how many of the latest observations it takes, which it keeps itself.
-        padding: one of `PADDINGS`.
-        mean: of its input, which has the features once for each frame.
+        frames: how many of the latest observations form its input. It stacks them itself.
+        padding: one of `_PADDINGS`.
+        mean: the mean of its input, which has the features once for each frame.
     """
 
     features: tuple[str, ...]
@@ -121,24 +130,16 @@ class TrainedPolicy:
     mean: np.ndarray
 
     @cached_property
-    def history(self) -> History:
-        return History(self.frames, self.padding, self.mean[: len(self.features)])
+    def history(self) -> _FrameStack:
+        return _FrameStack(self.frames, self.padding, self.mean[: len(self.features)])
 
     def reset(self) -> None:
         self.history.reset()
 
     def check_features(self, features: Sequence[str]) -> None:
-        """Refuse an environment whose observation is not the one that the policy learned on."""
+        """Refuse an environment whose observation is not the one that the policy was trained on."""
         if tuple(features) != self.features:
-            raise InputError(_mismatch(wanted=self.features, shown=features))
-
-
-#: Format 1 has no `environment`, `frames`, `padding` or `masks`.
-FORMAT = 2
-#: "bits": one logit each for send and learn. "discrete": one value for each of the four actions.
-HEADS = {"bits": 2, "discrete": 4}
-_HEADER = ("features", "clip", "activation", "head", "provenance")
-_SINCE_FORMAT_2 = ("frames", "padding", "masks")
+            raise InputError(_mismatch(required=self.features, available=features))
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,29 +166,33 @@ class NetworkPolicy(TrainedPolicy):
 
     def __post_init__(self) -> None:
         check_name("activation", self.activation, ("tanh", "relu"))
-        check_name("head", self.head, HEADS)
+        check_name("head", self.head, _HEADS)
         check_number("clip", self.clip)
         check_number("frames", self.frames, 1, MAX_FRAMES, whole=True)
-        check_name("padding", self.padding, PADDINGS)
+        check_name("padding", self.padding, _PADDINGS)
         width = self.frames * len(self.features)
-        fits: Any = self.mean.shape == self.std.shape == (width,) and (self.std > 0).all()
+        valid: Any = self.mean.shape == self.std.shape == (width,) and (self.std > 0).all()
         finite = np.isfinite(self.mean).all() and np.isfinite(self.std).all()
         for weights, biases in self.layers:
-            fits = fits and biases.ndim == 1 and weights.shape == (len(biases), width)
+            valid = valid and biases.ndim == 1 and weights.shape == (len(biases), width)
             finite = finite and np.isfinite(weights).all() and np.isfinite(biases).all()
             width = len(biases)
-        if not (fits and finite and self.layers and width == HEADS[self.head]):
-            raise InputError("The network's arrays must be finite, and their shapes must fit.")
+        if not (valid and finite and self.layers and width == _HEADS[self.head]):
+            raise InputError("The network's arrays must be finite, and their shapes must match.")
+
+    def normalise(self, observation: np.ndarray) -> np.ndarray:
+        """clip((observation − mean)/std, ±clip), in float32."""
+        scaled: np.ndarray = (observation - self.mean) / self.std
+        return np.minimum(np.maximum(scaled, -self.clip), self.clip).astype(np.float32)
 
     def outputs(self, observation: np.ndarray) -> np.ndarray:
-        """The last layer's values for one input, which has all its frames."""
-        scaled = (observation - self.mean) / self.std
-        values = np.minimum(np.maximum(scaled, -self.clip), self.clip).astype(np.float32)
+        """The last layer's values for one input with all its frames, or for a batch of inputs."""
+        values = self.normalise(observation)
         for weights, biases in self.layers[:-1]:
-            values = weights.dot(values) + biases
+            values = values.dot(weights.T) + biases
             values = np.tanh(values) if self.activation == "tanh" else np.maximum(values, 0)
         weights, biases = self.layers[-1]
-        result: np.ndarray = weights.dot(values) + biases
+        result: np.ndarray = values.dot(weights.T) + biases
         return result
 
     def __call__(self, observation: np.ndarray, info: Info) -> tuple[bool, bool]:
@@ -206,11 +211,11 @@ class NetworkPolicy(TrainedPolicy):
         arrays = {"mean": self.mean, "std": self.std}
         for index, (weights, biases) in enumerate(self.layers):
             arrays |= {f"weights_{index}": weights, f"biases_{index}": biases}
-        write_arrays(path, "weights", FORMAT, header, arrays)
+        write_arrays(path, "weights", _FORMAT, header, arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> "NetworkPolicy":
-        header, arrays = read_arrays(path, "weights", FORMAT)
+        header, arrays = read_arrays(path, "weights", _FORMAT)
         with well_formed(path, "weights"):
             names = _HEADER if header["format"] == 1 else (*_HEADER, *_SINCE_FORMAT_2)
             stored = {name: header[name] for name in names}

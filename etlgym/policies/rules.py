@@ -1,4 +1,7 @@
-"""Trigger rules for sending and learning, and policies made of one of each (docs/policies.md)."""
+"""Trigger rules for sending and for learning, and the policies that pair one of each.
+
+docs/policies.md gives each rule's source.
+"""
 
 import dataclasses
 import math
@@ -22,7 +25,7 @@ Policy: TypeAlias = Callable[[np.ndarray, Info], Any]
 
 @dataclass(frozen=True)
 class Range:
-    """Where `etlgym tune` looks for a parameter. `scale` is "log", "linear" or "int"."""
+    """A parameter's search range for `etlgym tune`. `scale` is "log", "linear" or "int"."""
 
     low: float
     high: float
@@ -38,7 +41,7 @@ class Range:
             raise InputError(f"A log range must start above 0; got {self}.")
 
     def at(self, share: float) -> float:
-        """The value `share` of the way from low to high, to four digits."""
+        """The value at the fraction `share` of the range, to four significant digits."""
         if self.scale == "int":
             return int(min(self.low + share * (self.high - self.low + 1), self.high))
         if self.scale == "log":
@@ -53,7 +56,7 @@ def tunable(default: float, low: float, high: float, scale: str = "log") -> Any:
 
 @dataclass
 class Rule(ABC):
-    """Decides one bit of the action. Its fields are its parameters: numbers, not negative."""
+    """Decides one bit of the action. Its fields are its parameters, which are non-negative."""
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -82,7 +85,7 @@ class RandomSend(Rule):
     """Send with a fixed probability."""
 
     probability: float = tunable(0.5, 0.05, 1.0)
-    #: BatchState of the seed, so a change to it would change the released episodes.
+    #: Part of the generator's seed, not a module path. Changing it would change released episodes.
     stream: ClassVar[str] = "etlgym.policies.send"
 
     def start(self, setup: Setup, info: Info) -> None:
@@ -128,7 +131,7 @@ class Relative(_SinceSend):
 
 @dataclass
 class Dynamic(_SinceSend):
-    """Girard's rule, which saves unused margin in a reserve r.
+    """Girard's dynamic rule, whose internal variable r accumulates the unused margin.
 
     With m = (ratio·‖e‖ + floor)² − ‖e − e_sent‖² and ṙ = −decay·r + m, send when r + weight·m ≤ 0.
     """
@@ -140,20 +143,20 @@ class Dynamic(_SinceSend):
 
     def start(self, setup: Setup, info: Info) -> None:
         super().start(setup, info)
-        self._reserve, self._tick = 0.0, setup.task.tick
+        self._internal, self._tick = 0.0, setup.task.tick
 
     def __call__(self, info: Info) -> bool:
         allowed = (self.ratio * info["measured_error"] + self.floor) ** 2
         margin = allowed - self.change(info) ** 2
-        send = bool(self._reserve + self.weight * margin <= 0.0)
-        kept = self._reserve * math.exp(-self.decay * self._tick)
-        self._reserve = max(0.0, kept + self._tick * (allowed if send else margin))
+        send = bool(self._internal + self.weight * margin <= 0.0)
+        decayed = self._internal * math.exp(-self.decay * self._tick)
+        self._internal = max(0.0, decayed + self._tick * (allowed if send else margin))
         return send
 
 
 @dataclass
 class InputChange(Rule):
-    """Send when the fresh command differs from the held one by `threshold`, as an acceleration."""
+    """Send when the new command differs from the held one by `threshold`, as an acceleration."""
 
     threshold: float = tunable(1.75, 0.3, 10.0)
 
@@ -176,8 +179,8 @@ class LyapunovDecrease(Rule):
 
     def __call__(self, info: Info) -> bool:
         mismatch = info["acceleration_if_held"] - info["acceleration_if_sent"]
-        rise = self._weights.dot(info["error"].reshape(2, -1).dot(mismatch))
-        return bool(rise >= self.slack * info["measured_error"] ** 2 + self.floor)
+        increase = self._weights.dot(info["error"].reshape(2, -1).dot(mismatch))
+        return bool(increase >= self.slack * info["measured_error"] ** 2 + self.floor)
 
 
 @dataclass
@@ -237,7 +240,7 @@ class _PaperRule(Rule):
     def start(self, setup: Setup, info: Info) -> None:
         noise_bound = self.scale * setup.mismatch.noise_bound
         self._mismatch = dataclasses.replace(setup.mismatch, noise_bound=noise_bound)
-        self._certificate, self._first_value = setup.certificate, info["lyapunov"]
+        self._certificate, self._initial_value = setup.certificate, info["lyapunov"]
 
     def job_start(self, info: Info) -> JobStart:
         value, job_bound = info["lyapunov"], self.scale * info["job_bound"]
@@ -263,12 +266,12 @@ class PaperSend(_PaperRule):
 
 @dataclass
 class PaperLearn(_PaperRule):
-    """Learn when ρᶠ ≥ 0: without this sample, the bound V̄ could not be promised."""
+    """Learn when ρᶠ ≥ 0: without this sample, the bound V̄ could not be guaranteed."""
 
     def __call__(self, info: Info) -> bool:
         certificate, mismatch = self._certificate, self._mismatch
-        ceiling = certificate.flow(info["time"], self._first_value, mismatch.guaranteed)
-        return certificate.learn_margin(mismatch, self.job_start(info), ceiling) >= 0
+        bound = certificate.flow(info["time"], self._initial_value, mismatch.guaranteed)
+        return certificate.learn_margin(mismatch, self.job_start(info), bound) >= 0
 
 
 class RulePair:
@@ -276,7 +279,7 @@ class RulePair:
 
     Args:
         max_hold: send at the latest this many ticks after the last send; 0 for no limit.
-        resend: 1 to send on hearing that the newest command was lost.
+        resend: 1 to retransmit once the newest command is known to be lost.
     """
 
     def __init__(
@@ -309,18 +312,18 @@ class RulePair:
 
 
 class PaperPolicy(RulePair):
-    """One of the paper's four methods, which all claim the bound ē."""
+    """One of the paper's four methods, which all state the error bound ē."""
 
     def reset(self) -> None:
         super().reset()
         error = self.setup.nominal_error()
-        self._first_value = float(np.sum(error * (self.setup.dynamics.weights @ error)))
+        self._initial_value = float(np.sum(error * (self.setup.dynamics.weights @ error)))
 
     def start(self, info: Info) -> None:
         super().start(info)
-        self._first_value = info["lyapunov"]
+        self._initial_value = info["lyapunov"]
 
     def error_bound(self, time: float) -> float:
         """ē(t). Until the episode's first call it assumes the task's nominal start."""
         certificate, allowed = self.setup.certificate, self.setup.mismatch.guaranteed
-        return certificate.error_at(certificate.flow(time, self._first_value, allowed))
+        return certificate.error_at(certificate.flow(time, self._initial_value, allowed))

@@ -1,4 +1,4 @@
-"""Central policies that deal out a fleet's slots. docs/fleet.md gives each one's source."""
+"""Central policies that allocate a fleet's slots. docs/fleet.md gives each one's source."""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,7 +15,7 @@ from etlgym.tasks.task import Task
 
 @dataclass
 class Scheduler(ABC):
-    """Its fields are its parameters: numbers, not negative. It never asks for too many slots."""
+    """Never requests more slots than exist. Its fields are its parameters, all non-negative."""
 
     central = True
 
@@ -23,13 +23,13 @@ class Scheduler(ABC):
         for field in fields(self):
             check_number(field.name, getattr(self, field.name))
 
-    def serve(self, task: Task) -> "Scheduler":
-        """Fit it to a task's fleet."""
+    def bind(self, task: Task) -> "Scheduler":
+        """Set the numbers of arms and slots from a task."""
         self._arms, self._slots = task.arms, min(task.slots, task.arms)
         return self
 
     def reset(self) -> None:  # noqa: B027
-        """Whatever a scheduler remembers, it starts afresh at tick 0."""
+        """A scheduler with state resets it at tick 0."""
 
     @abstractmethod
     def senders(self, info: Info) -> Flags: ...
@@ -42,32 +42,32 @@ class Scheduler(ABC):
         actions[0::2], actions[1::2] = self.senders(info), self.learners(info)
         return actions
 
-    def _in_turn(self, tick: int, period: float) -> Flags:
-        """Whose turn it is, if each arm has one every `period` ticks or as the slots allow."""
+    def _cyclic(self, tick: int, period: float) -> Flags:
+        """The arms scheduled on this tick by a cycle of `period` ticks, or as the slots allow."""
         rate = self._arms / period if period * self._slots > self._arms else self._slots
         first, last = (math.floor(rate * each + 1e-9) for each in (tick - 1, tick))
         chosen = np.zeros(self._arms, dtype=bool)
         chosen[np.arange(first, last) % self._arms] = True
         return chosen
 
-    def _highest(self, priorities: Vector, least: float, info: Info) -> Flags:
-        """The standing arms of highest priority, one for each slot, unless it is below `least`."""
+    def _highest(self, priorities: Vector, minimum: float, info: Info) -> Flags:
+        """For each slot, the active arm of highest priority, if that is at least `minimum`."""
         priorities = np.where(info["failed"], -math.inf, priorities)
         best = np.argsort(-priorities, kind="stable")[: self._slots]
         chosen = np.zeros(self._arms, dtype=bool)
-        chosen[best] = priorities[best] >= least
+        chosen[best] = priorities[best] >= minimum
         return chosen
 
 
 @dataclass
 class PeriodicTurns(Scheduler):
-    """Sends and learns at fixed periods in ticks, with the arms' turns spread evenly."""
+    """Sends and learns at fixed periods in ticks, with the arms' phases spread evenly."""
 
     send_period: float = tunable(1.0, 1.0, 16.0)
     learn_period: float = tunable(60.0, 10.0, 600.0)
 
     def senders(self, info: Info) -> Flags:
-        return self._in_turn(info["tick"], self.send_period)
+        return self._cyclic(info["tick"], self.send_period)
 
     def learners(self, info: Info) -> Flags:
         phases = (np.arange(self._arms) + 0.5) / self._arms
@@ -82,25 +82,25 @@ class _LearnsOnResidual(Scheduler):
     learn_threshold: float = tunable(1.0, 0.1, 6.0)
 
     def learners(self, info: Info) -> Flags:
-        surprised: Flags = info["residual"] > self.learn_threshold
-        return surprised
+        exceeds: Flags = info["residual"] > self.learn_threshold
+        return exceeds
 
 
 @dataclass
 class RoundRobin(_LearnsOnResidual):
-    """A fixed cycle of turns, which lasts `send_period` ticks if the slots allow that."""
+    """A fixed cycle through the arms, which lasts `send_period` ticks if the slots allow that."""
 
     send_period: float = tunable(1, 1, 12, "int")
 
     def senders(self, info: Info) -> Flags:
-        return self._in_turn(info["tick"], self.send_period)
+        return self._cyclic(info["tick"], self.send_period)
 
 
 @dataclass
 class OldestFirst(_LearnsOnResidual):
     """The arms that have held their command longest, if for at least `send_period` ticks.
 
-    An arm that has heard that its command was lost comes first.
+    An arm whose command is known to be lost comes first.
     """
 
     send_period: float = tunable(1, 1, 12, "int")

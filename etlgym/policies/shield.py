@@ -1,4 +1,8 @@
-"""The envelope trigger, and the shield that gives its bound to any policy."""
+"""The envelope trigger, and the shield that gives its error bound to any policy.
+
+The notation is that of docs/envelope.md. w is the disturbance: the acceleration that the model does
+not predict. w̄ is its bound at one tick, and the budget W sets the size of the envelope.
+"""
 
 import math
 from collections import Counter
@@ -16,8 +20,8 @@ from etlgym.policies.rules import Policy
 from etlgym.tasks.delays import whole_ticks
 from etlgym.tasks.setup import Setup
 
-#: The budget aims this far inside the tolerance, so that the fading start gets under it.
-_INSIDE = 0.99
+#: The steady-state bound is this fraction of the tolerance, so that the transient decays below it.
+_TOLERANCE_FRACTION = 0.99
 
 
 def modes_of(setup: Setup) -> Modes:
@@ -30,19 +34,21 @@ def _sensor_margin(setup: Setup) -> float:
     return noise * (math.sqrt(2 * setup.joints) + 7)
 
 
-def _measured(setup: Setup, any_policy: bool) -> tuple[float, float]:
+def _budget_range(setup: Setup, any_policy: bool) -> tuple[float, float]:
+    """The smallest and the largest budget that calibration verified."""
     rates = setup.calibration.envelope
-    least = rates and (rates.shield_budget if any_policy else rates.smallest_budget)
-    if not (rates and least and rates.largest_budget):
-        who = "the shield" if any_policy else "the envelope trigger"
-        raise InputError(f"Calibration found no tolerance that {who} keeps on {setup.task.name}.")
-    return least, rates.largest_budget
+    smallest = rates and (rates.shield_budget if any_policy else rates.smallest_budget)
+    if not (rates and smallest and rates.largest_budget):
+        name = "the shield" if any_policy else "the envelope trigger"
+        raise InputError(f"Calibration found no tolerance that {name} keeps on {setup.task.name}.")
+    return smallest, rates.largest_budget
 
 
 def smallest_tolerance(env: gym.Env[Any, Any], any_policy: bool = False) -> float:
-    """The least tolerance that the envelope trigger keeps, or the shield round any policy."""
+    """The smallest tolerance that the envelope trigger keeps, or the shield around any policy."""
     setup = core_of(env).setup
-    exact = _measured(setup, any_policy)[0] * modes_of(setup).gain / _INSIDE + _sensor_margin(setup)
+    budget, _ = _budget_range(setup, any_policy)
+    exact = budget * modes_of(setup).gain / _TOLERANCE_FRACTION + _sensor_margin(setup)
     scale = 10 ** (2 - math.floor(math.log10(exact)))
     return math.ceil(exact * scale) / scale
 
@@ -58,22 +64,22 @@ def budget_for(env: gym.Env[Any, Any], tolerance: float | None, any_policy: bool
             f"{' whatever the policy does' if any_policy else ''}. "
             f"The smallest possible is {smallest:g}."
         )
-    budget = (tolerance - _sensor_margin(setup)) * _INSIDE / modes_of(setup).gain
-    return min(budget, _measured(setup, any_policy)[1])
+    budget = (tolerance - _sensor_margin(setup)) * _TOLERANCE_FRACTION / modes_of(setup).gain
+    return min(budget, _budget_range(setup, any_policy)[1])
 
 
 class Guard:
-    """Call `needs` once on every tick.
+    """Decides which actions keep the error inside the envelope. Call `needs` once on every tick.
 
     Args:
         budget: W, in rad/s².
-        margin: hold the command only inside this share of the budget. Sending earlier than the
-            bound needs lowers the error, and leaves the bound as it is.
+        margin: hold the command only inside this fraction of the budget. Sending earlier than the
+            bound requires lowers the error, and does not change the bound.
 
     Attributes:
-        broken: for each assumption that has broken, on how many ticks it did.
-        unknown: w̄ at the latest tick.
-        shortfall: the most by which ‖w‖ has exceeded w̄ in this episode.
+        violations: for each violated assumption, the number of ticks on which it was violated.
+        disturbance_bound: w̄ at the latest tick.
+        shortfall: the largest amount by which ‖w‖ has exceeded w̄ in this episode.
     """
 
     def __init__(self, setup: Setup, rates: EnvelopeRates, budget: float, margin: float) -> None:
@@ -85,19 +91,19 @@ class Guard:
         self.reset()
 
     def reset(self) -> None:
-        self._anchor(self._setup.nominal_error())
-        self.broken: Counter[str] = Counter()
-        self.unknown = self.shortfall = 0.0
+        self._start_envelopes(self._setup.nominal_error())
+        self.violations: Counter[str] = Counter()
+        self.disturbance_bound = self.shortfall = 0.0
         self._next_tick = self._losses = 0
 
-    def _anchor(self, error: np.ndarray) -> None:
+    def _start_envelopes(self, error: np.ndarray) -> None:
         start = self._modes.sizes(error)
-        self._promised = Envelope(self._modes, start, self.budget, self._rates.start_allowance)
+        self._guaranteed = Envelope(self._modes, start, self.budget, self._rates.start_allowance)
         self._inner = Envelope(self._modes, start, self._margin * self.budget)
 
     def error_bound(self, time: float) -> float:
         """The bound on ‖e‖ at the tick nearest `time`."""
-        limits = self._promised.at(round(time / self._modes.tick))
+        limits = self._guaranteed.at(round(time / self._modes.tick))
         return self._modes.error_bound(*limits) + self._sensor_margin
 
     def needs(self, info: Info) -> tuple[bool, bool]:
@@ -105,7 +111,7 @@ class Guard:
         tick, error, state = info["tick"], info["error"].reshape(2, -1), info["state"]
         if tick == 0:
             self.reset()
-            self._anchor(error)
+            self._start_envelopes(error)
             self._job_state = state.copy()
         elif tick != self._next_tick:
             raise InputError("The envelope must see every tick of an episode, from tick 0.")
@@ -115,38 +121,39 @@ class Guard:
         if info["learner_idle"]:
             self._prediction_state, self._job_state = self._job_state, state.copy()
         drift = math.hypot(*(self._slopes * (state - self._prediction_state)).tolist())
-        self.unknown = self._rates.base + info["prediction_residual"] + drift
+        self.disturbance_bound = self._rates.base + info["prediction_residual"] + drift
 
-        coasting = self._modes.coast @ error
+        free_response = self._modes.coast @ error
         held, sent = info["acceleration_if_held"], info["acceleration_if_sent"]
-        self._expected = coasting + held, coasting + sent
-        send = tick == 0 or not self._fits(self._expected[0], self._inner, tick)
-        if send and not self._fits(self._expected[1], self._promised, tick):
+        self._predicted = free_response + held, free_response + sent
+        send = tick == 0 or not self._is_inside(self._predicted[0], self._inner, tick)
+        if send and not self._is_inside(self._predicted[1], self._guaranteed, tick):
             ideal = self._setup.dynamics.matrix[1] @ error
-            self.broken["budget" if np.allclose(sent, ideal, atol=1e-6) else "saturation"] += 1
+            self.violations["budget" if np.allclose(sent, ideal, atol=1e-6) else "saturation"] += 1
         return send, info["learner_idle"] and self._needs_update(info)
 
-    def _fits(self, modes: np.ndarray, envelope: Envelope, tick: int) -> bool:
-        (first, second), (first_limit, second_limit) = _sizes(modes), envelope.at(tick + 1)
-        return first + self.unknown <= first_limit and second + self.unknown <= second_limit
+    def _is_inside(self, modes: np.ndarray, envelope: Envelope, tick: int) -> bool:
+        (first, second), (first_limit, second_limit) = _norms(modes), envelope.at(tick + 1)
+        bound = self.disturbance_bound
+        return first + bound <= first_limit and second + bound <= second_limit
 
     def _check_last_tick(self, info: Info, error: np.ndarray) -> None:
-        """w is what the last tick did beyond what was expected, so it can be measured now."""
-        happened = self._modes.transform @ error - self._expected[info["sent"]]
-        excess = max(_sizes(happened)) - self.unknown
+        """Count the violations of the last tick, whose w = measured modes − predicted modes."""
+        disturbance = self._modes.transform @ error - self._predicted[info["sent"]]
+        excess = max(_norms(disturbance)) - self.disturbance_bound
         if excess > 0:
             self.shortfall = max(self.shortfall, excess)
-            self.broken["model_error"] += 1
+            self.violations["model_error"] += 1
         if info["known_losses"] > self._losses:
-            self.broken["packet_loss"] += 1
+            self.violations["packet_loss"] += 1
             self._losses = info["known_losses"]
         if self._setup.link.longest_latency:
-            self.broken["latency"] += 1
+            self.violations["latency"] += 1
 
-    def _last_use(self, size: int) -> tuple[int, int]:
-        """The greatest age, in ticks, at which this job's prediction is used: as it is, or learned.
+    def _greatest_ages(self, size: int) -> tuple[int, int]:
+        """The greatest age, in ticks, of this job's prediction in use: without and with an update.
 
-        It is used until the next job is done, and that job may learn.
+        A prediction is used until the next job finishes, and that job may include an update.
         """
         if size not in self._ages:
             task, bound = self._setup.task, self._setup.delay.bound
@@ -158,19 +165,19 @@ class Guard:
         return self._ages[size]
 
     def _needs_update(self, info: Info) -> bool:
-        """Learn if w̄ would outgrow the budget, unless the update's own delay makes w̄ larger."""
+        """Learn if w̄ would exceed the budget, unless the update's own delay makes w̄ larger."""
         per_tick = self._rates.drift_rate * self._modes.tick
-        age, age_if_learned = self._last_use(info["data_size"])
-        unknown = info["residual"] + per_tick * age
-        return bool(unknown > max(self.budget - self._rates.base, per_tick * age_if_learned))
+        age, age_if_learned = self._greatest_ages(info["data_size"])
+        worst = info["residual"] + per_tick * age
+        return bool(worst > max(self.budget - self._rates.base, per_tick * age_if_learned))
 
 
-def _sizes(modes: np.ndarray) -> tuple[float, float]:
+def _norms(modes: np.ndarray) -> tuple[float, float]:
     first, second = (np.abs(modes) if modes.dtype.kind == "c" else modes).tolist()
     return math.hypot(*first), math.hypot(*second)
 
 
-def _guard(
+def _make_guard(
     env: gym.Env[Any, Any], tolerance: float | None, any_policy: bool, margin: float = 1.0
 ) -> Guard:
     setup, budget = core_of(env).setup, budget_for(env, tolerance, any_policy)
@@ -182,12 +189,12 @@ class EnvelopeTrigger:
     """Sends and learns when the envelope needs it.
 
     Args:
-        tolerance: the ‖e‖ to stay under once the start has faded; None for the smallest possible.
+        tolerance: the ‖e‖ to stay under after the transient; None for the smallest possible.
         margin: see `Guard`.
     """
 
     def __init__(self, env: gym.Env[Any, Any], tolerance: float | None = None, margin: float = 1.0):
-        self.guard = _guard(env, tolerance, False, margin)
+        self.guard = _make_guard(env, tolerance, False, margin)
 
     def reset(self) -> None:
         self.guard.reset()
@@ -200,23 +207,23 @@ class EnvelopeTrigger:
         return self.guard.error_bound(time)
 
     def report(self) -> dict[str, Any]:
-        """`broken` names each assumption that broke. The bound is claimed only if it is empty."""
-        return {"broken": dict(self.guard.broken)}
+        """`broken` counts each assumption's violations. The bound holds only if it is empty."""
+        return {"broken": dict(self.guard.violations)}
 
 
 class Shield(EnvelopeTrigger):
     """Wraps a policy, and adds the sends and updates that the envelope needs.
 
-    It never blocks an action. The wrapped policy may therefore make the node as slow as it can
-    be, so the smallest tolerance is larger than the envelope trigger's.
+    It never blocks an action. The wrapped policy may therefore cause the largest computational
+    delay, so the smallest tolerance is larger than the envelope trigger's.
 
     Args:
         policy: a callable from (observation, info) to (send, learn).
-        tolerance: the ‖e‖ to stay under once the start has faded; None for the smallest possible.
+        tolerance: the ‖e‖ to stay under after the transient; None for the smallest possible.
     """
 
     def __init__(self, policy: Policy, env: gym.Env[Any, Any], tolerance: float | None = None):
-        self.policy, self.guard = policy, _guard(env, tolerance, True)
+        self.policy, self.guard = policy, _make_guard(env, tolerance, True)
         self.forced_sends = self.forced_updates = 0
 
     def reset(self) -> None:
@@ -247,7 +254,7 @@ def never_act(observation: np.ndarray, info: Info) -> tuple[bool, bool]:
 
 
 class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """The shield as an environment wrapper. Forced actions are paid for in the reward.
+    """The shield as an environment wrapper. The reward includes the cost of forced actions.
 
     Info gains `forced_sends`, `forced_updates`, `error_bound` and `assumptions_held`.
     Put `DiscreteActions` outside this wrapper.
@@ -268,7 +275,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             "forced_sends": shield.forced_sends,
             "forced_updates": shield.forced_updates,
             "error_bound": shield.error_bound(info["time"]),
-            "assumptions_held": not shield.guard.broken,
+            "assumptions_held": not shield.guard.violations,
         }
 
     def reset(

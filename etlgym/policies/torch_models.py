@@ -1,7 +1,11 @@
-"""Users' torch models as policies. This imports torch, so import it only when needed.
+"""Converting users' torch models to policies. This imports torch, so import it only when needed.
 
-A model does not store this. It comes from the training environment where that is at hand, and
-otherwise from the size of the input and the last observation, which Stable-Baselines3 saves.
+A conversion finds the layout of the model's input, its normalisation, and the network's layers.
+A plain multilayer perceptron becomes a `NetworkPolicy`, and any other model a `TorchPolicy`.
+
+A model does not store the layout: which features it takes, and how many frames. That is read from
+the training environment if it is available. Otherwise it is inferred from the size of the input and
+from the last observation, which Stable-Baselines3 saves.
 """
 
 import importlib.util
@@ -32,19 +36,34 @@ from etlgym.policies.network import (
     allowed_actions,
 )
 
-#: The way round anything that cannot be exported.
-OWN_POLICY = (
+#: Advice for a model that etlgym cannot run.
+_WRITE_A_POLICY = (
     "Write a class whose __call__(observation, info) runs the model, and evaluate it as "
     "file.py:name; see docs/tools.md."
 )
-#: The features that are exactly 1 or −1, until something scales them.
+#: Advice for a model that runs only in torch.
+_EVALUATE_THE_MODEL = (
+    "Evaluate the model as it is: `etlgym evaluate MODEL.zip --trust`. For the leaderboard, write "
+    "it as a policy in numpy, and add its arrays with --include."
+)
+#: The features that are exactly 1 or −1, before any normalisation.
 _FLAGS = ("idle", "command_lost", "unsent_update")
 _NO_CLIP = 1e30
+_ACTIVATIONS = {nn.Tanh: "tanh", nn.ReLU: "relu"}
+#: Modules that do nothing to one input when a model is evaluated.
+_NO_OP_MODULES = (nn.Identity, nn.Flatten, nn.Dropout)
+_HEADS = {"Discrete(4)": "discrete", "MultiBinary(2)": "bits", "MultiDiscrete([2 2])": "bits"}
+#: Only training needs these. They are not unpickled, since they may refer to the user's own code.
+_SCHEDULES = ("learning_rate", "lr_schedule", "clip_range", "clip_range_vf", "exploration_schedule")
+
+
+class _NotExportableError(InputError):
+    """A model that only torch can run."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """See `TrainedPolicy`."""
+    """What a model's input consists of. `TrainedPolicy` describes the fields."""
 
     features: tuple[str, ...]
     frames: int = 1
@@ -52,7 +71,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Scaling:
+class _Scaling:
     """The model's input is clip((observations − mean)/std, ±clip)."""
 
     mean: np.ndarray
@@ -60,8 +79,17 @@ class Scaling:
     clip: float
 
 
-def unwrap(env: Any) -> list[Any]:
-    """Every layer of an environment or of a batch's first, from the outside in."""
+@dataclass(frozen=True)
+class _Perceptron:
+    """A multilayer perceptron. `NetworkPolicy` describes the fields."""
+
+    layers: tuple[tuple[np.ndarray, np.ndarray], ...]
+    activation: str
+    head: str
+
+
+def _unwrap(env: Any) -> list[Any]:
+    """An environment and its wrappers, outermost first. In a batch, this follows the first one."""
     layers = []
     while env is not None:
         layers.append(env)
@@ -76,9 +104,9 @@ def _flag_columns(features: tuple[str, ...]) -> list[int]:
 
 
 def _layouts(size: int) -> list[Layout]:
-    """Each way in which an input can have this size, those with the most frames first.
+    """Every layout of an input of this size, those with the most frames first.
 
-    The trends are as many as the full state of nine joints, which comes first.
+    The trend features are as many as the full state of nine joints. The full state comes first.
     """
     views = []
     for values in itertools.product((False, True), repeat=len(OBSERVATION_OPTIONS)):
@@ -90,28 +118,30 @@ def _layouts(size: int) -> list[Layout]:
     return [Layout(features, frames=size // len(features)) for features in fitting]
 
 
-def _could_show(layout: Layout, sample: np.ndarray) -> bool:
-    """Whether an unscaled environment with this layout can give this batch of inputs."""
+def _can_produce(layout: Layout, sample: np.ndarray) -> bool:
+    """Whether an unscaled environment with this layout can produce this batch of inputs."""
     frames = sample.reshape(-1, layout.frames, len(layout.features))
     flags = np.abs(frames[..., _flag_columns(layout.features)])
     return bool(np.isin(flags, (0, 1)).all() and flags[:, -1].all() and np.abs(sample).max() <= 1)
 
 
-def _that_showed(layouts: list[Layout], sample: np.ndarray, one_frame: bool) -> list[Layout]:
-    """The layouts that can give a sample. Of equal sizes, the one that explains most is first."""
+def _consistent_layouts(layouts: list[Layout], sample: np.ndarray, one_frame: bool) -> list[Layout]:
+    """The layouts that can produce a sample. Of equal sizes, the one with most flags is first."""
     if one_frame:
         sized = [each for each in layouts if len(each.features) == sample[0].size]
-        able = [each for each in sized if _could_show(Layout(each.features), sample)]
-        if not able:
+        consistent = [each for each in sized if _can_produce(Layout(each.features), sample)]
+        if not consistent:
             return sized
     else:
-        able = [each for each in layouts if _could_show(each, sample)]
-    return sorted(able, key=lambda each: (len(each.features), -len(_flag_columns(each.features))))
+        consistent = [each for each in layouts if _can_produce(each, sample)]
+    return sorted(
+        consistent, key=lambda each: (len(each.features), -len(_flag_columns(each.features)))
+    )
 
 
-def is_unscaled(sample: np.ndarray) -> bool:
+def _is_unscaled(sample: np.ndarray) -> bool:
     """Whether a batch of inputs is as the environment gave it, stacked or not."""
-    return any(_could_show(layout, sample) for layout in _layouts(sample[0].size))
+    return any(_can_produce(layout, sample) for layout in _layouts(sample[0].size))
 
 
 def _padding(shape: tuple[int, ...], layers: list[Any]) -> str:
@@ -119,7 +149,7 @@ def _padding(shape: tuple[int, ...], layers: list[Any]) -> str:
     for layer in layers:
         if isinstance(layer, gym.wrappers.FrameStackObservation):
             if layer.padding_type not in ("reset", "zero"):
-                raise InputError(f"A padding of your own cannot be exported. {OWN_POLICY}")
+                raise InputError(f"A custom padding cannot be exported. {_WRITE_A_POLICY}")
             return "first" if layer.padding_type == "reset" else "zero"
     return "first" if len(shape) > 1 else "zero"
 
@@ -131,7 +161,7 @@ def possible_layouts(
 
     Args:
         shape: of the model's input.
-        layers: of its training environment, from `unwrap`; none if that is not known.
+        layers: its training environment and the wrappers; empty if they are not known.
         frames: as the user states them, if at all.
         sample: a batch of unscaled observations, of all frames or of one.
     """
@@ -143,18 +173,20 @@ def possible_layouts(
     if not (found and shape):
         raise InputError(
             f"The model's observations have shape {shape}, which is not etlgym's, nor "
-            f"{frames or 'several'} of etlgym's stacked. {OWN_POLICY}"
+            f"{frames or 'several'} of etlgym's stacked. {_WRITE_A_POLICY}"
         )
     if sample is not None:
-        found = _that_showed(found, sample, one_frame=sample[0].size < math.prod(shape)) or found
+        found = (
+            _consistent_layouts(found, sample, one_frame=sample[0].size < math.prod(shape)) or found
+        )
     return [Layout(each.features, each.frames, _padding(shape, layers)) for each in found]
 
 
-def find_normaliser(layers: list[Any]) -> Any:
+def _find_normaliser(layers: list[Any]) -> Any:
     """The wrapper that normalises an environment's observations, or None."""
     found = [each for each in layers if "obs_rms" in vars(each) and vars(each).get("norm_obs", 1)]
     if len(found) > 1:
-        raise InputError(f"The observations were normalised twice. {OWN_POLICY}")
+        raise InputError(f"The observations were normalised twice. {_WRITE_A_POLICY}")
     if found and "norm_obs" not in vars(found[0]):
         warnings.warn(
             "Gymnasium's NormalizeObservation is not stored in a model. The statistics of the "
@@ -164,55 +196,41 @@ def find_normaliser(layers: list[Any]) -> Any:
     return found[0] if found else None
 
 
-def with_scaling(layout: Layout, normaliser: Any) -> tuple[Layout, Scaling]:
-    """What a `VecNormalize`, a `NormalizeObservation` or None makes of the whole input."""
+def _with_scaling(layout: Layout, normaliser: Any) -> tuple[Layout, _Scaling]:
+    """The layout and scaling of the input under `VecNormalize`, `NormalizeObservation` or None."""
     width = len(layout.features)
-    size, held = layout.frames * width, getattr(normaliser, "__dict__", {})
-    if normaliser is None or not held.get("norm_obs", True):
-        return layout, Scaling(np.zeros(size, np.float32), np.ones(size, np.float32), _NO_CLIP)
-    if "obs_rms" not in held or np.size(getattr(held["obs_rms"], "mean", ())) not in (width, size):
+    size, attributes = layout.frames * width, getattr(normaliser, "__dict__", {})
+    if normaliser is None or not attributes.get("norm_obs", True):
+        return layout, _Scaling(np.zeros(size, np.float32), np.ones(size, np.float32), _NO_CLIP)
+    if "obs_rms" not in attributes or np.size(getattr(attributes["obs_rms"], "mean", ())) not in (
+        width,
+        size,
+    ):
         raise InputError(
             "`normaliser` must be the VecNormalize or the NormalizeObservation that the model "
             f"was trained with, for inputs of size {size}."
         )
     mean = normaliser.obs_rms.mean.flatten()
     std = np.sqrt(normaliser.obs_rms.var.flatten() + normaliser.epsilon)
-    if len(mean) < size:  # scaled first and stacked then, so the zeros stand for the mean
+    if len(mean) < size:  # normalised before stacking, so a padding of zeros is the mean
         mean, std = np.tile(mean, layout.frames), np.tile(std, layout.frames)
         padding = "mean" if layout.padding == "zero" else layout.padding
         layout = Layout(layout.features, layout.frames, padding)
-    return layout, Scaling(mean, std, float(held.get("clip_obs", _NO_CLIP)))
+    return layout, _Scaling(mean, std, float(attributes.get("clip_obs", _NO_CLIP)))
 
 
-_ACTIVATIONS = {nn.Tanh: "tanh", nn.ReLU: "relu"}
-#: Modules that do nothing to one input when a model is evaluated.
-_IDLE = (nn.Identity, nn.Flatten, nn.Dropout)
-_HEADS = {"Discrete(4)": "discrete", "MultiBinary(2)": "bits", "MultiDiscrete([2 2])": "bits"}
-
-
-class NotExportableError(InputError):
-    """A model that only torch can run."""
-
-
-@dataclass(frozen=True)
-class Perceptron:
-    """See `NetworkPolicy`."""
-
-    layers: tuple[tuple[np.ndarray, np.ndarray], ...]
-    activation: str
-    head: str
-
-
-def head_of(actions: gym.Space[Any]) -> str:
+def _head_of(actions: gym.Space[Any]) -> str:
     if str(actions) not in _HEADS:
-        raise InputError(f"The model's actions are {actions}, which are not etlgym's. {OWN_POLICY}")
+        raise InputError(
+            f"The model's actions are {actions}, which are not etlgym's. {_WRITE_A_POLICY}"
+        )
     return _HEADS[str(actions)]
 
 
 def _flattened(module: Any) -> list[Any]:
     if type(module).forward is nn.Sequential.forward:
         return [inner for each in module for inner in _flattened(each)]
-    return [] if type(module) in _IDLE else [module]
+    return [] if type(module) in _NO_OP_MODULES else [module]
 
 
 def _arrays(layer: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -222,13 +240,13 @@ def _arrays(layer: Any) -> tuple[np.ndarray, np.ndarray]:
     return weights, layer.bias.detach().cpu().float().numpy().copy()
 
 
-def _perceptron(modules: list[Any], head: str | None, quantiles: int = 1) -> Perceptron:
+def _perceptron(modules: list[Any], head: str | None, quantiles: int = 1) -> _Perceptron:
     """With no `head`, two outputs are bits and four are the discrete actions."""
     linear, between = modules[::2], {type(each) for each in modules[1::2]}
     alternating = len(modules) % 2 and all(type(each) is nn.Linear for each in linear)
     if not (alternating and len(between) <= 1 and between <= _ACTIVATIONS.keys()):
         found = ", ".join(type(each).__name__ for each in modules)
-        raise NotExportableError(
+        raise _NotExportableError(
             "Only Linear layers, with either tanh or ReLU between them, can be exported; "
             f"this has {found or 'none'}."
         )
@@ -236,7 +254,7 @@ def _perceptron(modules: list[Any], head: str | None, quantiles: int = 1) -> Per
     weights = weights.reshape(quantiles, -1, weights.shape[1]).mean(axis=0)
     biases = biases.reshape(quantiles, -1).mean(axis=0)
     if len(biases) not in ((4,) if head == "discrete" else (2, 4)):
-        raise NotExportableError(
+        raise _NotExportableError(
             f"The network has {len(biases)} outputs. It needs a logit each for send and learn, "
             "or a value for each of the four actions of DiscreteActions."
         )
@@ -244,28 +262,28 @@ def _perceptron(modules: list[Any], head: str | None, quantiles: int = 1) -> Per
     if head == "bits" and len(biases) == 4:  # a logit for 0 and a logit for 1, of each bit
         weights, biases = weights[1::2] - weights[::2], biases[1::2] - biases[::2]
     activation = _ACTIVATIONS[between.pop()] if between else "relu"
-    return Perceptron((*hidden, (weights, biases)), activation, head)
+    return _Perceptron((*hidden, (weights, biases)), activation, head)
 
 
-def of_sequential(module: Any, head: str | None) -> Perceptron:
+def _sequential_perceptron(module: Any, head: str | None) -> _Perceptron:
     if type(module).forward is not nn.Sequential.forward:
         parts = [name for name, each in module.named_children() if isinstance(each, nn.Sequential)]
-        raise NotExportableError(
-            f"A {type(module).__name__} has a forward of its own. If a part of it maps "
+        raise _NotExportableError(
+            f"A {type(module).__name__} has a custom forward method. If a part of it maps "
             "observations to actions, export that nn.Sequential "
             f"(it has: {', '.join(parts) or 'none'})."
         )
     modules = _flattened(module)
     before, last = [None, None, *modules][-2:]
-    # These keep the largest value largest, and a logit above 0 is a probability above a half.
+    # These do not change the greedy action: they keep the argmax, and map a logit of 0 to 1/2.
     over_four = getattr(before, "out_features", None) == 4
     if isinstance(last, nn.Sigmoid) or (over_four and isinstance(last, nn.Softmax | nn.LogSoftmax)):
         modules.pop()
     return _perceptron(modules, head)
 
 
-def of_policy(policy: Any) -> Perceptron:
-    """The layers of a plain `MlpPolicy`. A subclass may act otherwise, so none is taken."""
+def _policy_perceptron(policy: Any) -> _Perceptron:
+    """The layers of a plain `MlpPolicy`. Subclasses are refused, since they may act differently."""
     kind, quantiles = type(policy).__name__, 1
     if kind == "DQNPolicy":
         extractor, modules = policy.q_net.features_extractor, _flattened(policy.q_net.q_net)
@@ -276,19 +294,13 @@ def of_policy(policy: Any) -> Perceptron:
         extractor = policy.pi_features_extractor
         modules = [*_flattened(policy.mlp_extractor.policy_net), policy.action_net]
     else:
-        raise NotExportableError(
+        raise _NotExportableError(
             "Only the MlpPolicy of PPO, A2C, DQN, MaskablePPO, QRDQN or TRPO can be exported, "
             f"and this is a {kind}."
         )
     if type(extractor).__name__ != "FlattenExtractor":
-        raise NotExportableError(f"Its {type(extractor).__name__} cannot be exported.")
-    return _perceptron(modules, head_of(policy.action_space), quantiles)
-
-
-_AS_A_MODEL = (
-    "Evaluate the model as it is: `etlgym evaluate MODEL.zip --trust`. For the leaderboard, write "
-    "it as a policy in numpy, and add its arrays with --include."
-)
+        raise _NotExportableError(f"Its {type(extractor).__name__} cannot be exported.")
+    return _perceptron(modules, _head_of(policy.action_space), quantiles)
 
 
 def _takes_masks(policy: Any) -> bool:
@@ -298,11 +310,11 @@ def _takes_masks(policy: Any) -> bool:
 class TorchPolicy(TrainedPolicy):
     """A model that cannot be exported, run through its own `predict`, with its recurrent state."""
 
-    def __init__(self, policy: Any, layout: Layout, scaling: Scaling, why_not_exportable: str):
+    def __init__(self, policy: Any, layout: Layout, scaling: _Scaling, why_not_exportable: str):
         self.features, self.frames, self.padding = layout.features, layout.frames, layout.padding
         self.mean, self.why_not_exportable = scaling.mean, why_not_exportable
         self._policy, self._scaling, self._masks = policy, scaling, _takes_masks(policy)
-        self._discrete = head_of(policy.action_space) == "discrete"
+        self._discrete = _head_of(policy.action_space) == "discrete"
         self._state = None
 
     def reset(self) -> None:
@@ -327,9 +339,9 @@ class TorchPolicy(TrainedPolicy):
 
 
 def _network(
-    perceptron: Perceptron,
+    perceptron: _Perceptron,
     layout: Layout,
-    scaling: Scaling,
+    scaling: _Scaling,
     provenance: dict[str, Any],
     masks: bool = False,
 ) -> NetworkPolicy:
@@ -352,26 +364,26 @@ def to_network(
     """
     shape = model.observation_space.shape
     layout = layout or possible_layouts(shape, layers=[], frames=1, sample=None)[0]
-    return _network(of_policy(model.policy), layout, Scaling(mean, std, clip), provenance)
+    return _network(_policy_perceptron(model.policy), layout, _Scaling(mean, std, clip), provenance)
 
 
-def needs_vec_normalize(model: Any) -> bool:
+def _needs_vec_normalize(model: Any) -> bool:
     """Whether a `VecNormalize` scaled what the model last saw.
 
-    Only behind one does an on-policy model keep an original observation. Off-policy ones always do.
+    An on-policy model stores the original observation only then. An off-policy one always does.
     """
-    seen, original = model._last_obs, model._last_original_obs
+    last, original = model._last_obs, model._last_original_obs
     on_policy = not hasattr(model, "buffer_size")
     if not isinstance(original, np.ndarray):
         return False
-    if seen is None:
+    if last is None:
         return on_policy
-    return not is_unscaled(seen) and (on_policy or is_unscaled(original))
+    return not _is_unscaled(last) and (on_policy or _is_unscaled(original))
 
 
 def _warn_of_other_wrappers(model: Any, sample: Any) -> None:
     bounded = np.isfinite(model.observation_space.high).all()
-    if not (bounded and (sample is None or is_unscaled(sample))):
+    if not (bounded and (sample is None or _is_unscaled(sample))):
         warnings.warn(
             "The model saw observations that a wrapper had changed, such as Gymnasium's "
             "NormalizeObservation, which is not stored in a model. It will act wrongly without it. "
@@ -380,64 +392,61 @@ def _warn_of_other_wrappers(model: Any, sample: Any) -> None:
         )
 
 
-def from_sb3(
+def _from_sb3(
     model: Any, normaliser: Any = None, env: Any = None, frames: int | None = None
 ) -> NetworkPolicy | TorchPolicy:
     """A model as plain weights if possible. See `export_weights` for the arguments."""
-    wrappers = unwrap(model.env if env is None else env)
+    wrappers = _unwrap(model.env if env is None else env)
     sample = model._last_obs if model._last_original_obs is None else model._last_original_obs
     layout = possible_layouts(model.observation_space.shape or (), wrappers, frames, sample)[0]
-    normaliser = find_normaliser(wrappers) if normaliser is None else normaliser
-    if normaliser is None and needs_vec_normalize(model):
+    normaliser = _find_normaliser(wrappers) if normaliser is None else normaliser
+    if normaliser is None and _needs_vec_normalize(model):
         raise InputError("The model was trained with VecNormalize: pass that as `normaliser`.")
-    layout, scaling = with_scaling(layout, normaliser)
+    layout, scaling = _with_scaling(layout, normaliser)
     if normaliser is None or "norm_obs" in vars(normaliser):
         _warn_of_other_wrappers(model, sample)
     try:
-        perceptron = of_policy(model.policy)
-    except NotExportableError as error:
-        return TorchPolicy(model.policy, layout, scaling, f"{error} {_AS_A_MODEL}")
+        perceptron = _policy_perceptron(model.policy)
+    except _NotExportableError as error:
+        return TorchPolicy(model.policy, layout, scaling, f"{error} {_EVALUATE_THE_MODEL}")
     provenance = {"policy": type(model.policy).__name__, "steps": int(model.num_timesteps)}
     return _network(perceptron, layout, scaling, provenance, masks=_takes_masks(model.policy))
 
 
-def from_sequential(
+def _from_sequential(
     module: Any, normaliser: Any = None, env: Any = None, frames: int | None = None
 ) -> NetworkPolicy:
     """A network from observations to logits or values. See `export_weights` for the arguments."""
-    wrappers = unwrap(env)
+    wrappers = _unwrap(env)
     actions: Any = getattr(env, "single_action_space", getattr(env, "action_space", None))
     try:
-        perceptron = of_sequential(module, None if env is None else head_of(actions))
-    except NotExportableError as error:
-        raise InputError(f"{error} {OWN_POLICY}") from None
+        perceptron = _sequential_perceptron(module, None if env is None else _head_of(actions))
+    except _NotExportableError as error:
+        raise InputError(f"{error} {_WRITE_A_POLICY}") from None
     size = perceptron.layers[0][0].shape[1]
     layout, *others = possible_layouts((size,), wrappers, frames, sample=None)
     if others:
         raise InputError(
-            f"An input of size {size} can be made up in several ways. Pass export_weights the "
+            f"An input of size {size} has several possible layouts. Pass export_weights the "
             "training environment as `env`, or the number of stacked observations as `frames`."
         )
-    normaliser = find_normaliser(wrappers) if normaliser is None else normaliser
-    layout, scaling = with_scaling(layout, normaliser)
+    normaliser = _find_normaliser(wrappers) if normaliser is None else normaliser
+    layout, scaling = _with_scaling(layout, normaliser)
     return _network(perceptron, layout, scaling, {"policy": "Sequential"})
 
 
 def from_model(
     model: Any, normaliser: Any = None, env: Any = None, frames: int | None = None
 ) -> NetworkPolicy | TorchPolicy:
+    """Convert a Stable-Baselines3 model or an `nn.Sequential`. See `export_weights`."""
     if hasattr(model, "_last_obs"):
-        return from_sb3(model, normaliser, env, frames)
+        return _from_sb3(model, normaliser, env, frames)
     if isinstance(model, nn.Module):
-        return from_sequential(model, normaliser, env, frames)
+        return _from_sequential(model, normaliser, env, frames)
     raise InputError(
         "Expected a Stable-Baselines3 model, the path of one, or an nn.Sequential; "
-        f"got a {type(model).__name__}. {OWN_POLICY}"
+        f"got a {type(model).__name__}. {_WRITE_A_POLICY}"
     )
-
-
-#: What only training needs. These are left unopened, since they may name the trainer's own code.
-_SCHEDULES = ("learning_rate", "lr_schedule", "clip_range", "clip_range_vf", "exploration_schedule")
 
 
 def _open(path: Path) -> Any:
@@ -447,9 +456,9 @@ def _open(path: Path) -> Any:
     with zipfile.ZipFile(path) as archive:
         if b"sb3_contrib" in archive.read("data") and not importlib.util.find_spec("sb3_contrib"):
             raise ImportError("it needs sb3-contrib: pip install sb3-contrib")
-    unopened = dict.fromkeys(_SCHEDULES)
+    skipped = dict.fromkeys(_SCHEDULES)
     with warnings.catch_warnings(action="ignore"):
-        saved, tensors, _ = load_from_zip_file(path, custom_objects=unopened, device="cpu")
+        saved, tensors, _ = load_from_zip_file(path, custom_objects=skipped, device="cpu")
     model = SimpleNamespace(**{"_last_obs": None, "_last_original_obs": None, "env": None} | saved)
     model.policy = model.policy_class(
         model.observation_space, model.action_space, lambda _: 0.0, **model.policy_kwargs
@@ -459,7 +468,7 @@ def _open(path: Path) -> Any:
 
 
 def _statistics_beside(path: Path) -> list[Path]:
-    """Where a model's `VecNormalize` may lie: by our name, `CheckpointCallback`'s or rl-zoo3's."""
+    """A model's `VecNormalize` files, under our name, `CheckpointCallback`'s or rl-zoo3's."""
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
     named = [path.with_suffix(".vecnormalize.pkl"), path.with_name(f"{checkpoint}.pkl")]
     in_zoo = [each.with_name("vecnormalize.pkl") for each in path.parent.glob("*/config.yml")]
@@ -469,10 +478,10 @@ def _statistics_beside(path: Path) -> list[Path]:
 def load_model(
     path: Path, normaliser: Any = None, env: Any = None, frames: int | None = None
 ) -> NetworkPolicy | TorchPolicy:
-    """Load a model, with the statistics that lie beside it. See `export_weights` for the rest."""
+    """Load a model, with the statistics saved beside it. See `export_weights` for the rest."""
     try:
         model = _open(path)
-        lacks_statistics = normaliser is None and env is None and needs_vec_normalize(model)
+        lacks_statistics = normaliser is None and env is None and _needs_vec_normalize(model)
         if lacks_statistics and (files := _statistics_beside(path)):
             normaliser, lacks_statistics = pickle.loads(files[0].read_bytes()), False
     except Exception as error:
@@ -482,4 +491,4 @@ def load_model(
             f"{path} was trained with VecNormalize, and would act wrongly without its statistics. "
             f"Save them as {path.with_suffix('.vecnormalize.pkl')}."
         )
-    return from_sb3(model, normaliser, env, frames)
+    return _from_sb3(model, normaliser, env, frames)

@@ -33,7 +33,7 @@ def test_the_measured_drift_is_the_expected_one():
     assert etlgym.make("Panda-v0").setup.mismatch.drift == pytest.approx(0.21, abs=0.01)
 
 
-def test_a_motion_beyond_the_motors_is_refused(folder):
+def test_a_trajectory_beyond_the_torque_limits_is_refused(folder):
     (folder / "arm.xml").write_text(ARM)
     task = etlgym.Task("arm", "arm.xml", reference=lambda t: (np.sin(30 * t), 0), ticks=100)
     with pytest.raises(etlgym.InputError, match="joint 1 needs a torque"):

@@ -15,7 +15,7 @@ PAIRS = ["+".join(pair) for pair in itertools.product(SEND_RULES, LEARN_RULES)]
 
 
 @pytest.mark.parametrize("name", PAIRS + sorted(POLICIES.keys() - {"never"}))
-def test_every_policy_tracks_and_forgets_its_last_episode(name):
+def test_every_policy_tracks_and_resets_between_episodes(name):
     env = etlgym.make("Panda-v0", ticks=250, **observation_options_of(name))
     policy = etlgym.make_policy(name, env)
     first, _, again = (play(env, policy, seed) for seed in (0, 1, 0))
@@ -59,8 +59,8 @@ def test_the_lyapunov_rule_keeps_its_decrease():
     decrease = 2 * np.einsum(
         "tai,ab,tbi->t", errors, etlgym.make("Panda-v0").setup.dynamics.weights, rates
     )
-    room = -0.5 * trace["tracking_error"] ** 2 + 1e-3 - decrease
-    assert 0 <= room.min() < 1e-4 and trace["sent"].mean() < 0.6
+    margin = -0.5 * trace["tracking_error"] ** 2 + 1e-3 - decrease
+    assert 0 <= margin.min() < 1e-4 and trace["sent"].mean() < 0.6
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Central policies, single-arm policies on each arm, and what an episode keeps of a fleet."""
+"""Policies on a fleet: schedulers, users' central policies, and copies of a single-arm policy."""
 
 import dataclasses
 from itertools import pairwise
@@ -38,7 +38,7 @@ def test_a_scheduler_is_never_refused(name, arms, slots):
 
 
 @pytest.mark.parametrize(("period", "cycle"), [(1, 3), (5, 5)])
-def test_round_robin_gives_each_arm_one_turn_a_cycle(period, cycle):
+def test_round_robin_gives_each_arm_one_slot_per_cycle(period, cycle):
     infos = infos_of("round-robin", pendulums(6, slots=2), send_period=period)
     sent = np.array([info["sent"] for info in infos[2:]])
     assert (sent[:cycle].sum(axis=0) == 1).all() and (sent[cycle:] == sent[:-cycle]).all()
@@ -51,18 +51,18 @@ def change_since_send(infos, tick):
 
 
 @pytest.mark.parametrize(
-    ("name", "least", "priority"),
+    ("name", "minimum", "priority"),
     [
         ("oldest-first", {"send_period": 3}, lambda infos, t: infos[t]["ticks_since_send"]),
         ("largest-gap", {"send_threshold": 0.5}, lambda infos, t: infos[t]["command_gap"]),
         ("try-once-discard", {"send_threshold": 0.02}, change_since_send),
     ],
 )
-def test_the_slots_go_to_the_highest_priorities(name, least, priority):
-    infos, counts = infos_of(name, pendulums(5, slots=2, ticks=150), **least), set()
+def test_the_slots_go_to_the_highest_priorities(name, minimum, priority):
+    infos, counts = infos_of(name, pendulums(5, slots=2, ticks=150), **minimum), set()
     for tick in range(1, 150):
         values, sent = priority(infos, tick), infos[tick + 1]["sent"]
-        wanted = [value for value in sorted(values)[-2:] if value >= max(least.values())]
+        wanted = [value for value in sorted(values)[-2:] if value >= max(minimum.values())]
         assert sorted(values[sent]) == wanted
         counts.add(len(wanted))
     assert len(counts) > 1
@@ -70,8 +70,8 @@ def test_the_slots_go_to_the_highest_priorities(name, least, priority):
 
 def test_oldest_first_resends_what_was_lost():
     infos = infos_of("oldest-first", pendulums(4, loss=0.3), send_period=8)
-    heard = [t for t in range(1, 60) if infos[t]["command_lost"].sum() == 1]
-    assert heard and all((infos[t + 1]["sent"] == infos[t]["command_lost"]).all() for t in heard)
+    ticks = [t for t in range(1, 60) if infos[t]["command_lost"].sum() == 1]
+    assert ticks and all((infos[t + 1]["sent"] == infos[t]["command_lost"]).all() for t in ticks)
 
 
 def counting_policy():
@@ -109,7 +109,7 @@ def test_a_copy_on_each_arm_plays_as_it_does_alone(policy):
     assert not {"shared_channel", "shared_node"} & fleet.broken.keys()
 
 
-def test_fallen_arms_are_counted_as_they_are_alone():
+def test_failed_arms_are_counted_as_they_are_alone():
     options = {"variation": 1.0, "delay_coefficient": 0.0, "ticks": 150, "failure_error": 2.5}
     fleet = episode("never", "Pendulum-v0", arms=3, slots=3, **options)
     alone = [
@@ -121,7 +121,7 @@ def test_fallen_arms_are_counted_as_they_are_alone():
 
 
 @pytest.mark.parametrize("policy", ["double-trigger", "envelope-trigger", "shielded-ppo"])
-def test_a_single_arms_guarantee_is_reported_as_broken(policy):
+def test_sharing_is_reported_as_violating_a_single_arms_assumptions(policy):
     def broken(**options):
         return episode(policy, "Pendulum-v0", arms=3, ticks=40, **options).broken.keys()
 
@@ -136,13 +136,13 @@ def test_weights_get_the_load_features_that_they_name(folder):
     weights[0, features.index("refused")] = -1
     layers = ((weights, np.zeros(2, np.float32)),)
     scaling = np.zeros(len(features)), np.ones(len(features)), 10.0
-    NetworkPolicy(features, *scaling, layers, "tanh", "bits").save("polite.npz")
-    infos = infos_of("polite.npz", pendulums(full_state=True))
+    NetworkPolicy(features, *scaling, layers, "tanh", "bits").save("backoff.npz")
+    infos = infos_of("backoff.npz", pendulums(full_state=True))
     for before, after in pairwise(infos[1:]):
         assert ((after["sent"] | after["refused"]) == ~before["refused"]).all()
     for arms, sends in ((3, 3 + 19), (1, 20)):
         options = {"arms": arms, "ticks": 20}
-        result = etlgym.evaluate("polite.npz", "Pendulum-v0", [0], options=options, compare=False)
+        result = etlgym.evaluate("backoff.npz", "Pendulum-v0", [0], options=options, compare=False)
         assert result.episodes[0].sends == sends
 
 
@@ -185,7 +185,7 @@ def test_a_fault_costs_every_arm_the_worst_from_then_on():
 
 
 def test_what_cannot_be_central_is_refused():
-    with pytest.raises(etlgym.InputError, match="shield round a central policy"):
+    with pytest.raises(etlgym.InputError, match="shield around a central policy"):
         etlgym.make_policy("shielded-round-robin", pendulums())
     with pytest.raises(etlgym.InputError, match="central = True"):
         etlgym.make_policy(lambda env: FirstArmOnly(), pendulums())

@@ -17,7 +17,7 @@ def test_the_envelope_trigger_meets_its_targets_on_the_papers_task():
 
 @pytest.mark.parametrize("task", ["Panda-v0", "PandaVaried-v0"])
 @pytest.mark.parametrize("name", ["envelope-trigger", "shielded-random+random", "shielded-never"])
-def test_the_bound_is_never_crossed(task, name):
+def test_the_bound_is_never_violated(task, name):
     for found in etlgym.evaluate(name, task, HELD_OUT[:10], compare=False).episodes:
         assert (found.crossings, found.failed, found.broken) == (0, False, {})
         assert found.bound < 0.3 and found.peak_error > 0.2 * found.bound
@@ -46,12 +46,12 @@ def test_a_tolerance_is_kept_or_refused_with_the_smallest_one(shielded):
         ({"torque_limits": [30] * 7}, "saturation"),
     ],
 )
-def test_a_broken_assumption_is_reported(options, cause):
+def test_a_violated_assumption_is_reported(options, cause):
     result = etlgym.evaluate("envelope-trigger", "Panda-v0", [0], options=options, compare=False)
     assert cause in result.episodes[0].broken and "not claimed" in str(result)
 
 
-def test_a_careful_policy_is_left_alone():
+def test_a_policy_that_stays_inside_the_envelope_is_not_overridden():
     shielded, plain = episode("shielded-gp-trigger"), episode("gp-trigger")
     assert (shielded.forced_sends, shielded.forced_updates, shielded.cost) == (0, 0, plain.cost)
 
@@ -71,14 +71,15 @@ def test_the_wrapper_is_the_policy_shield_and_forced_actions_are_paid_for():
     assert (found.forced_sends, found.forced_updates) == (found.sends - 1, found.updates)
 
 
-def test_the_unknown_follows_the_prediction_in_use():
+def test_the_disturbance_bound_grows_with_the_age_of_the_prediction():
     env = etlgym.ShieldWrapper(etlgym.make("Panda-v0"))
     env.reset(seed=0)
     rows = [
-        (env.step(a)[-1]["prediction_age"], env.shield.guard.unknown) for a in random_actions(1500)
+        (env.step(a)[-1]["prediction_age"], env.shield.guard.disturbance_bound)
+        for a in random_actions(1500)
     ]
-    ages, unknown = np.transpose(rows)
-    assert unknown[ages >= 5].mean() > 1.5 * unknown[ages == 1].mean()
+    ages, bounds = np.transpose(rows)
+    assert bounds[ages >= 5].mean() > 1.5 * bounds[ages == 1].mean()
 
 
 def test_it_does_not_learn_when_learning_would_cost_more_than_it_gains():

@@ -1,4 +1,4 @@
-"""The blind control, and the making of its recordings."""
+"""The open-loop baseline, and how its recordings are made."""
 
 import dataclasses
 import json
@@ -28,7 +28,7 @@ def test_on_its_own_seed_a_recording_gives_the_recorded_episode(task):
     assert replayed == episode("ppo", task, 3, ticks=150)
 
 
-def test_the_cheapest_playback_is_chosen_and_its_cost_is_true():
+def test_the_recording_of_lowest_cost_is_chosen_and_its_cost_is_correct():
     best = recording.best_recording(SHORT, sources=["never", "double-trigger"])
     result = etlgym.evaluate(
         "replay", SHORT, best.chosen_on, parameters={"actions": best.actions}, compare=False

@@ -138,7 +138,7 @@ def test_a_dqn_without_its_statistics_is_refused(folder):
 
 
 @pytest.mark.parametrize("tick", [0, 7])
-def test_two_frames_are_told_from_the_full_state_of_six_joints(tick):
+def test_two_frames_are_distinguished_from_the_full_state_of_six_joints(tick):
     env = etlgym.make("Panda-v0", full_state=True)
     frames = [np.zeros(52), env.reset(seed=0)[0], *(env.step((1, 1))[0] for _ in range(tick))]
     samples = {2: np.concatenate([frames[-2][:24], frames[-1][:24]]), 1: frames[-1][:48]}
@@ -147,7 +147,7 @@ def test_two_frames_are_told_from_the_full_state_of_six_joints(tick):
 
 
 @pytest.mark.parametrize("frames", [1, 2])
-def test_the_trends_are_told_from_the_full_state_of_nine_joints(frames):
+def test_the_trends_are_distinguished_from_the_full_state_of_nine_joints(frames):
     env = etlgym.make("Pendulum-v0", observe_trends=True)
     trends = env.reset(seed=0)[0]
     state = np.concatenate([trends[:24], np.full(36, 0.3)])
@@ -174,7 +174,7 @@ def test_gymnasiums_normalisation_is_taken_from_the_environment_or_warned_of(fol
     assert evaluated("live.npz") == evaluated("saved.npz") == own_episode(model)
 
 
-def test_an_rl_zoo3_run_reaches_the_leaderboard_as_it_lies(folder, cli, monkeypatch):
+def test_an_rl_zoo3_run_reaches_the_leaderboard_unchanged(folder, cli, monkeypatch):
     """rl-zoo3 normalises and then stacks, and keeps the statistics in a folder beside the model."""
     model, run = SETUPS["normalised, stacked"](), folder / "ppo" / "etlgym-Pendulum-v0_1"
     (run / "etlgym-Pendulum-v0").mkdir(parents=True)
@@ -234,7 +234,7 @@ class Agent(nn.Module):
         ("model.zip", "--trust"),
     ],
 )
-def test_what_cannot_be_exported_is_told_the_way_round(folder, model, advice):
+def test_what_cannot_be_exported_is_refused_with_advice(folder, model, advice):
     with pytest.raises(InputError, match=advice):
         etlgym.export_weights(model, "mine.npz")
     assert not list(folder.iterdir())

@@ -37,7 +37,7 @@ def test_worst_case_constants_always_send_and_stop_learning():
     assert (found.sends, found.updates) == (2000, 1) and found.bound > 1e5
 
 
-def test_without_a_send_at_each_delivery_the_arm_falls():
+def test_without_a_send_at_each_delivery_the_arm_diverges():
     env = etlgym.make("Panda-v0")
     paper = etlgym.make_policy("double-trigger", env)
 

@@ -25,7 +25,7 @@ def circle(time):
     return 0.4 + 0.1 * math.cos(2 * time), 0.0, 0.5 + 0.1 * math.sin(2 * time)
 
 
-def test_a_fresh_calibration_keeps_its_claim_from_a_start_far_off_the_path(folder):
+def test_a_new_calibrations_bound_holds_from_a_start_far_off_the_path(folder):
     (folder / "arm.xml").write_text(ARM)
     task = etlgym.Task("arm", "arm.xml", path=circle, site="tip", start=(0.3, 0.8), ticks=80)
     task = etlgym.calibrate(task.replace(torque_limits=(40, 20)))
@@ -50,13 +50,15 @@ def test_seeds_that_fail_the_check_join_the_fit_and_new_ones_check_it(monkeypatc
     assert not first_seeds & second_seeds and found.envelope == second
 
 
-def test_a_claim_that_cannot_be_kept_is_said_to_be_lost(monkeypatch):
+def test_a_bound_that_fails_its_check_is_reported(monkeypatch):
     def too_tight(env, rates, seeds):
         return dataclasses.replace(rates, base=0.0, smallest_budget=5.0, largest_budget=5.0)
 
-    monkeypatch.setattr(envelope, "find_budgets", too_tight)
-    assert "only 0 of 10 unseen" in envelope.why_no_bound(PENDULUM, envelope.fit_envelope(PENDULUM))
-    monkeypatch.setattr(envelope, "find_budgets", envelope.find_budgets)
+    monkeypatch.setattr(envelope, "_find_budgets", too_tight)
+    assert "only 0 of 10 held-out" in envelope.why_no_bound(
+        PENDULUM, envelope.fit_envelope(PENDULUM)
+    )
+    monkeypatch.setattr(envelope, "_find_budgets", envelope._find_budgets)
     with pytest.warns(UserWarning, match="cannot be claimed.*no tolerance was found"):
         etlgym.calibrate(PENDULUM.replace(ticks=1))
 

@@ -1,4 +1,4 @@
-"""The forms that `reference` and `path` take, and reading a table of times and positions."""
+"""Validating the options `reference` and `path`, and reading a table of times and positions."""
 
 import os
 import re
@@ -18,15 +18,16 @@ from etlgym.plants.trajectory import panda_path, pendulum_swing
 Motion: TypeAlias = (
     str | os.PathLike | Callable[[float], Any] | tuple[Any, ...] | list[Any] | np.ndarray | float
 )
-#: The built-in motions of each option.
+#: The built-in trajectories of each option.
 BUILT_IN: dict[str, dict[str, Callable[[float], Any]]] = {
     "reference": {"pendulum": pendulum_swing},
     "path": {"panda": panda_path},
 }
+_TIME_HEADINGS = {"t", "time", "timestamp", "stamp"}
 
 
 def is_table_file(value: Any) -> bool:
-    """Whether a motion names a file of data, and not code (`file.py:name`) or a built-in."""
+    """Whether a value names a data file, and not code (`file.py:name`) or a built-in."""
     if not isinstance(value, str):
         return False
     module, colon, attribute = value.rpartition(":")
@@ -35,11 +36,11 @@ def is_table_file(value: Any) -> bool:
 
 
 def is_table(value: Any) -> bool:
-    """Whether a task's motion is a table, in a file or as rows."""
+    """Whether a `reference` or `path` is a table, in a file or as rows."""
     return is_table_file(value) or (isinstance(value, tuple) and isinstance(value[0], tuple))
 
 
-def number_array(what: str, value: Any) -> np.ndarray:
+def _number_array(what: str, value: Any) -> np.ndarray:
     """A set-point or the rows of a table, as a checked array."""
     try:
         array = np.atleast_1d(np.asarray(value))
@@ -59,7 +60,7 @@ def number_array(what: str, value: Any) -> np.ndarray:
 
 
 def plain_motion(what: str, value: Any) -> Any:
-    """A checked motion: a path as text, and numbers as tuples, which compare and print whole."""
+    """Validate a trajectory. A file path becomes text, and numbers become hashable tuples."""
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
     if isinstance(value, str):
@@ -68,14 +69,11 @@ def plain_motion(what: str, value: Any) -> Any:
         return value
     if value is None or callable(value):
         return value
-    array = number_array(what, value)
+    array = _number_array(what, value)
     return tuple(array.tolist() if array.ndim == 1 else map(tuple, array.tolist()))
 
 
-_TIME = {"t", "time", "timestamp", "stamp"}
-
-
-def _bare(heading: str) -> str:
+def _without_unit(heading: str) -> str:
     """A heading without its unit: "Elbow (rad)" and "elbow_rad" both give "elbow"."""
     return re.sub(r"\s*[(\[].*|[\s_](rad|deg|m)$", "", heading.lower())
 
@@ -83,17 +81,22 @@ def _bare(heading: str) -> str:
 def _csv_rows(path: str, names: Sequence[str]) -> Matrix:
     """Columns are taken by their headings if every name has one, and otherwise in order."""
     table = read_csv(path)
-    headings, wanted = [_bare(each) for each in table.headings], [_bare(each) for each in names]
-    timed = (
-        c for c, heading in enumerate(table.headings) if _TIME.intersection(words(heading)[:1])
+    headings, wanted = (
+        [_without_unit(each) for each in table.headings],
+        [_without_unit(each) for each in names],
     )
-    clock = next(timed, 0)
-    columns = [column for column in range(len(headings)) if column != clock]
+    time_columns = (
+        c
+        for c, heading in enumerate(table.headings)
+        if _TIME_HEADINGS.intersection(words(heading)[:1])
+    )
+    time_column = next(time_columns, 0)
+    columns = [column for column in range(len(headings)) if column != time_column]
     if len(set(wanted)) == len(wanted) and all(headings.count(name) == 1 for name in wanted):
-        columns = [headings.index(name) for name in wanted if headings.index(name) != clock]
+        columns = [headings.index(name) for name in wanted if headings.index(name) != time_column]
     _check_width(path, 1 + len(columns), names)
-    times = table.numbers(clock)
-    seconds = (times - times[0]) * time_unit(table.headings[clock], default=1.0)
+    times = table.numbers(time_column)
+    seconds = (times - times[0]) * time_unit(table.headings[time_column], default=1.0)
     return np.column_stack([seconds, *map(table.numbers, columns)])
 
 
@@ -111,14 +114,14 @@ def table_rows(what: str, source: str | Sequence[Sequence[float]], names: Sequen
     if not isinstance(source, str):
         rows = np.array(source, dtype=float)
     elif source.lower().endswith(".npy"):
-        rows = np.atleast_2d(number_array(label, read_npy(source)))
+        rows = np.atleast_2d(_number_array(label, read_npy(source)))
     else:
         rows = _csv_rows(source, names)
     _check_width(label, rows.shape[1], names)
     rows[:, 0] -= rows[0, 0]
     for row in np.flatnonzero(np.diff(rows[:, 0]) < 0)[:1]:
         raise InputError(
-            f"{label}: time goes back in row {row + 2} of the numbers. The first column must be "
+            f"{label}: time decreases in data row {row + 2}. The first column must be "
             "the time, in order."
         )
     return rows

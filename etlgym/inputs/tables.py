@@ -1,4 +1,4 @@
-"""Reading a table of numbers from a CSV or .npy file, however it was saved."""
+"""Reading a table of numbers from a .npy file, or a CSV file in any common dialect."""
 
 import contextlib
 import csv
@@ -20,11 +20,11 @@ from etlgym.base.errors import InputError
 from etlgym.base.files import MAX_TEXT_BYTES, PathLike, read_text
 from etlgym.base.records import Matrix, Vector
 
-#: Tuples, because the garbage collector would scan a million lists again and again.
+#: Tuples, because the garbage collector would scan a million lists repeatedly.
 Row: TypeAlias = tuple[str, ...]
 
 MAX_ROWS = 1_000_000
-MAX_LINE_LENGTH = 10_000
+_MAX_LINE_LENGTH = 10_000
 #: In order of preference. A space stands for any run of spaces.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 50
@@ -56,7 +56,7 @@ def file_digest(path: PathLike) -> str:
 
 
 def read_lines(path: PathLike) -> list[str]:
-    """The lines of a log. Its numbers are the same in every code page, so any one will do."""
+    """The lines of a log. Digits are the same in all legacy code pages, so Latin-1 reads them."""
     _check_size(path)
     try:
         text = read_text(path)
@@ -69,8 +69,10 @@ def read_lines(path: PathLike) -> list[str]:
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} lines.")
     lines = text.split("\n")
-    if max(map(len, lines)) > MAX_LINE_LENGTH:
-        raise InputError(f"{path} has a line past the limit of {MAX_LINE_LENGTH:,} characters.")
+    if max(map(len, lines)) > _MAX_LINE_LENGTH:
+        raise InputError(
+            f"{path} has a line longer than the limit of {_MAX_LINE_LENGTH:,} characters."
+        )
     return lines
 
 
@@ -86,7 +88,7 @@ def read_npy(path: PathLike) -> Matrix:
     return np.array(stored, dtype=float)
 
 
-def _number(cell: str) -> float:
+def _parse_number(cell: str) -> float:
     """A number with a decimal point or comma, an ISO date and time in seconds, or else NaN."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
@@ -95,14 +97,14 @@ def _number(cell: str) -> float:
     except ValueError:
         pass
     try:
-        moment = datetime.fromisoformat(f"2000-01-01 {cell}" if cell[2:3] == ":" else cell)
+        date_time = datetime.fromisoformat(f"2000-01-01 {cell}" if cell[2:3] == ":" else cell)
     except ValueError:
         return math.nan
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return date_time.replace(tzinfo=date_time.tzinfo or UTC).timestamp()
 
 
 def _is_number(cell: str) -> bool:
-    return math.isfinite(_number(cell))
+    return math.isfinite(_parse_number(cell))
 
 
 def words(heading: str) -> list[str]:
@@ -118,7 +120,7 @@ def time_unit(heading: str, default: float) -> float:
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text. `headings` are empty texts if the file has none."""
+    """Cells as text. `headings` are empty strings if the file has none."""
 
     path: PathLike
     headings: list[str]
@@ -134,11 +136,11 @@ class Table:
         with contextlib.suppress(ValueError):  # most columns hold plain numbers alone
             if np.isfinite(plain := np.array(cells, dtype=float)).all():
                 return plain
-        values = np.fromiter(map(_number, cells), float, len(cells))
+        values = np.fromiter(map(_parse_number, cells), float, len(cells))
         for row in np.flatnonzero(~np.isfinite(values)).tolist():
             is_note = column > 0 and len(self.rows[row]) == 1
             if is_note or cells[row].lower() not in missing:
-                raise self.error(row, f"{cells[row][:40]!r} in column {column + 1} is no number")
+                raise self.error(row, f"{cells[row][:40]!r} in column {column + 1} is not a number")
             values[row] = math.nan
         comma = next((row for row, cell in enumerate(cells) if "," in cell), None)
         if comma is not None and any("." in cell for cell in cells):
@@ -160,17 +162,17 @@ def _split(line: str, separator: str) -> Row:
     return cells
 
 
-def _separator(lines: Sequence[str]) -> str:
-    """The separator that splits the last lines into the largest share of numbers."""
+def _detect_separator(lines: Sequence[str]) -> str:
+    """The separator that splits the last lines into the largest fraction of numbers."""
     sample = [line.strip(" ") for line in lines[-_SAMPLE_LINES:] if re.search(r"\d", line)]
 
-    def share_of_numbers(separator: str) -> float:
+    def numeric_fraction(separator: str) -> float:
         if 2 * sum(separator in line for line in sample) < len(sample):
             return 0.0
         cells = [cell for line in sample for cell in _split(line, separator) if cell]
         return sum(map(_is_number, cells)) / max(len(cells), 1)
 
-    best = max(_SEPARATORS, key=share_of_numbers)
+    best = max(_SEPARATORS, key=numeric_fraction)
     # Under a single heading, 12,5 is one number.
     if best == "," and "," not in lines[0] and all(line.count(",") <= 1 for line in lines):
         return best if any("." in line for line in sample) or _is_number(lines[0]) else "\t"
@@ -185,12 +187,12 @@ def _first_data_row(rows: list[Row], missing: Collection[str]) -> int | None:
         return None
     numeric = sorted(c for c, count in counts.items() if 2 * count > max(counts.values()))
     column, fewest_cells = numeric[0], max(numeric[0] + 1, min(2, len(numeric)))
-    valued = (
+    with_value = (
         index
         for index, row in enumerate(rows)
         if len(row) >= fewest_cells and _is_number(row[column])
     )
-    first = next(valued, None)
+    first = next(with_value, None)
     # Rows just above it are data too if their value is missing, or damaged and to be refused.
     while first and len(above := rows[first - 1]) > numeric[-1]:
         if _is_text(above) and (len(numeric) > 1 or above[column].lower() not in missing):
@@ -200,7 +202,7 @@ def _first_data_row(rows: list[Row], missing: Collection[str]) -> int | None:
 
 
 def _is_text(row: Row) -> bool:
-    """Whether a row has no numbers, except ones that count the columns."""
+    """Whether a row has no numbers, other than column indices."""
     numbers = [cell for cell in row if _is_number(cell)]
     return any(numbers == [str(first + n) for n in range(len(numbers))] for first in (0, 1))
 
@@ -214,15 +216,21 @@ def _headings(above: list[Row], width: int) -> list[str]:
     return [" ".join(row[column] for row in rows).strip() for column in range(width)]
 
 
+def _is_comment(numbered: tuple[int, str]) -> bool:
+    """A spreadsheet's errors, such as #N/A and #REF!, start with the same character."""
+    line = numbered[1]
+    return line.startswith("#") and not re.match(r"#(N/A|[A-Z/0]+[!?])", line)
+
+
 def read_csv(path: PathLike, missing: Collection[str] = ()) -> Table:
     """Read a table, skipping titles, comments and empty rows.
 
-    `missing` has the texts, in lower case, that may stand for a number.
+    `missing` has the strings, in lower case, that mark a missing value.
     """
     numbered = [(n, line) for n, line in enumerate(read_lines(path), 1) if line.strip()]
     comments = [line.lstrip("# ") for _, line in itertools.takewhile(_is_comment, numbered)]
     numbered = list(itertools.filterfalse(_is_comment, numbered))
-    separator = _separator([line for _, line in numbered] or [""])
+    separator = _detect_separator([line for _, line in numbered] or [""])
     rows, line_numbers = [], []
     for number, line in numbered:
         cells = _split(line, separator)
@@ -246,9 +254,3 @@ def read_csv(path: PathLike, missing: Collection[str] = ()) -> Table:
     ):
         headings, rows = headings[1:], [row[1:] for row in rows]
     return Table(path, headings, rows, line_numbers)
-
-
-def _is_comment(numbered: tuple[int, str]) -> bool:
-    """A spreadsheet's errors, such as #N/A and #REF!, start with the same mark."""
-    line = numbered[1]
-    return line.startswith("#") and not re.match(r"#(N/A|[A-Z/0]+[!?])", line)

@@ -1,1 +1,1 @@
-"""Plants, from MuJoCo models or from equations, and the references that they follow."""
+"""Plants, from MuJoCo models or from equations, and their reference trajectories."""

@@ -1,7 +1,7 @@
-"""The torque limits that a model's actuators stand for.
+"""Joint torque limits, derived from a MuJoCo model's actuators.
 
-The loop drives each joint with an ideal torque source between two constant limits. An actuator
-that cannot be described so is refused by name.
+Each joint is driven by an ideal torque source with constant limits. An actuator that does not fit
+this description is refused by name.
 """
 
 import warnings
@@ -11,13 +11,13 @@ import mujoco
 import numpy as np
 
 from etlgym.base.records import Matrix, Vector
-from etlgym.plants.loading import (
-    Obstacle,
+from etlgym.plants.structure import (
+    Unsupported,
     is_disabled,
     joints_between,
     joints_moving,
-    listed,
     name_of,
+    quoted_joints,
     tendon_coefficients,
     tendon_joints,
 )
@@ -33,7 +33,7 @@ class _Actuator:
 
     Attributes:
         joints: the controlled joints that it drives.
-        arms: the torque on each of them for a unit of force; empty if that depends on the pose.
+        moment_arms: the torque on each joint per unit force; empty if that depends on the pose.
     """
 
     def __init__(self, model: mujoco.MjModel, index: int, controlled: set[int]) -> None:
@@ -46,10 +46,12 @@ class _Actuator:
         if model.actuator_biastype[index] == _BIAS.mjBIAS_NONE:
             self._bias[:] = 0.0
         self._tendon = -1
-        joints, arms = self._transmission()
+        joints, moment_arms = self._transmission()
         gear = model.actuator_gear[self.output]
         self.joints = joints & controlled if gear.any() else set()
-        self.arms = {joint: gear[0] * arms[joint] for joint in self.joints if arms}
+        self.moment_arms = {
+            joint: gear[0] * moment_arms[joint] for joint in self.joints if moment_arms
+        }
 
     def _transmission(self) -> tuple[set[int], dict[int, float]]:
         model = self._model
@@ -73,14 +75,14 @@ class _Actuator:
 
     def _input_range(self) -> Vector:
         """The range of what the gain multiplies: the control, or the activation that it drives."""
-        model, span = self._model, self._control_range()
+        model, bounds = self._model, self._control_range()
         if self._dynamics == _DYNAMICS.mjDYN_INTEGRATOR:
-            span = np.where([span[0] < 0, span[1] > 0], _UNLIMITED, 0.0)
+            bounds = np.where([bounds[0] < 0, bounds[1] > 0], _UNLIMITED, 0.0)
         elif self._dynamics == _DYNAMICS.mjDYN_MUSCLE:
-            span = np.clip(span, 0.0, 1.0)
+            bounds = np.clip(bounds, 0.0, 1.0)
         if model.actuator_actlimited[self._index]:
-            span = np.clip(span, *model.actuator_actrange[self._index])
-        return span
+            bounds = np.clip(bounds, *model.actuator_actrange[self._index])
+        return bounds
 
     @property
     def _is_motor(self) -> bool:
@@ -94,17 +96,17 @@ class _Actuator:
 
     def force_range(self) -> Vector:
         """Its lowest and highest force. A servo's set-point does not limit it."""
-        model, span = self._model, _UNLIMITED
+        model, bounds = self._model, _UNLIMITED
         if self._is_motor:
             gain = self._gain[0] if self._gain_type == _GAIN.mjGAIN_FIXED else 1.0
-            span = np.sort(gain * self._input_range()) + self._bias[0]
+            bounds = np.sort(gain * self._input_range()) + self._bias[0]
         if self._tendon >= 0 and model.tendon_actfrclimited[self._tendon]:
-            span = np.clip(span, *model.tendon_actfrcrange[self._tendon])
+            bounds = np.clip(bounds, *model.tendon_actfrcrange[self._tendon])
         if model.actuator_forcelimited[self._index]:
-            span = np.clip(span, *model.actuator_forcerange[self._index])
-        return span
+            bounds = np.clip(bounds, *model.actuator_forcerange[self._index])
+        return bounds
 
-    def own_forces(self) -> str | None:
+    def passive_forces(self) -> str | None:
         """The forces that it exerts with no input, other than a servo's feedback."""
         model = self._model
         if model.actuator_biastype[self._index] == _BIAS.mjBIAS_MUSCLE:
@@ -117,12 +119,12 @@ class _Actuator:
             return "a bias that no input can change"
         return None
 
-    def lags(self) -> bool:
+    def has_lag(self) -> bool:
         has_state = self._is_motor and self._dynamics != _DYNAMICS.mjDYN_NONE
         return bool(has_state or self._model.actuator_delay[self._index] > 0)
 
     def _limit_varies(self) -> bool:
-        """Whether the most that it can exert depends on the position or the speed."""
+        """Whether its force limit depends on the position or the velocity."""
         model = self._model
         if self._gain_type == _GAIN.mjGAIN_DCMOTOR:
             by_voltage = model.actuator_ctrlspec[self._index] == mujoco.mjtCtrlInput.mjINPUT_VOLTAGE
@@ -136,8 +138,8 @@ class _Actuator:
             return False
         return bool(np.isfinite(self._input_range()).any())
 
-    def fault(self) -> str | None:
-        """Why its force has no constant range, if so."""
+    def unsupported_reason(self) -> str | None:
+        """Why its force has no constant range, or None if it has one."""
         model, index = self._model, self._index
         if (
             model.actuator_plugin[index] >= 0
@@ -146,8 +148,8 @@ class _Actuator:
             or model.actuator_biastype[index] == _BIAS.mjBIAS_USER
         ):
             return "takes its force from a plugin or a callback"
-        if self.own_forces():
-            return f"has {self.own_forces()}"
+        if self.passive_forces():
+            return f"has {self.passive_forces()}"
         if self._limit_varies():
             return "has a limit that depends on the position or the speed"
         if self._tendon >= 0 and model.tendon_actfrclimited[self._tendon]:
@@ -157,21 +159,21 @@ class _Actuator:
         return None
 
     @property
-    def is_idle(self) -> bool:
+    def is_inactive(self) -> bool:
         """Whether it exerts no force on any controlled joint."""
         model, group = self._model, int(self._model.actuator_group[self._index])
-        switched_off = 0 <= group <= 30 and model.opt.disableactuator >> group & 1
+        disabled = 0 <= group <= 30 and model.opt.disableactuator >> group & 1
         no_gain = self._gain_type == _GAIN.mjGAIN_FIXED and not (self._gain[0] or self._bias.any())
-        return bool(switched_off or no_gain or not self.joints or is_disabled(model, "actuation"))
+        return bool(disabled or no_gain or not self.joints or is_disabled(model, "actuation"))
 
 
-def _acting(model: mujoco.MjModel, controlled: set[int]) -> list[_Actuator]:
+def _active_actuators(model: mujoco.MjModel, controlled: set[int]) -> list[_Actuator]:
     actuators = (_Actuator(model, index, controlled) for index in range(model.nactuator))
-    return [actuator for actuator in actuators if not actuator.is_idle]
+    return [actuator for actuator in actuators if not actuator.is_inactive]
 
 
-def _drive_each_joint(model: mujoco.MjModel, actuators: list[_Actuator]) -> bool:
-    """Whether these actuators together can give any torque to the joints that they act on."""
+def _fully_actuate(model: mujoco.MjModel, actuators: list[_Actuator]) -> bool:
+    """Whether these actuators' moment matrix has full rank on the joints that they drive."""
     joints = sorted({joint for actuator in actuators for joint in actuator.joints})
     data, moments = mujoco.MjData(model), np.zeros((model.nout, model.nv))
     mujoco.mj_fwdKinematics(model, data)
@@ -183,64 +185,65 @@ def _drive_each_joint(model: mujoco.MjModel, actuators: list[_Actuator]) -> bool
     return np.linalg.matrix_rank(moments[outputs][:, model.jnt_dofadr[joints]]) == len(joints)
 
 
-def actuator_obstacles(model: mujoco.MjModel, controlled: set[int]) -> Iterator[Obstacle]:
-    """All that keeps the actuators from giving each joint constant limits of its own."""
-    actuators = _acting(model, controlled)
-    idle = controlled.difference(*(actuator.joints for actuator in actuators))
-    if idle and model.nactuator:
-        yield Obstacle(
-            f"The robot is not fully actuated: no enabled actuator drives {listed(model, idle)}. "
-            "Add actuators, or set torque_limits to give every joint a motor.",
-            idle,
+def unsupported_actuators(model: mujoco.MjModel, controlled: set[int]) -> Iterator[Unsupported]:
+    """Everything that prevents constant, independent torque limits on the controlled joints."""
+    actuators = _active_actuators(model, controlled)
+    unactuated = controlled.difference(*(actuator.joints for actuator in actuators))
+    if unactuated and model.nactuator:
+        yield Unsupported(
+            "The robot is not fully actuated: no enabled actuator drives "
+            f"{quoted_joints(model, unactuated)}. Add actuators, or set torque_limits to give "
+            "every joint a motor.",
+            unactuated,
         )
-    sound = [actuator for actuator in actuators if not actuator.fault()]
-    unlimited = [actuator for actuator in sound if np.isinf(actuator.force_range()).all()]
+    supported = [actuator for actuator in actuators if not actuator.unsupported_reason()]
+    unlimited = [actuator for actuator in supported if np.isinf(actuator.force_range()).all()]
     for actuator in actuators:
-        fault, joints = actuator.fault(), actuator.joints
-        is_direct = len(actuator.arms) == 1
+        reason, joints = actuator.unsupported_reason(), actuator.joints
+        is_direct = len(actuator.moment_arms) == 1
         if not (
-            fault or is_direct or (actuator in unlimited and _drive_each_joint(model, unlimited))
+            reason or is_direct or (actuator in unlimited and _fully_actuate(model, unlimited))
         ):
-            fault = (
-                f"drives {listed(model, joints)} through a linkage, so the robot is not fully "
-                "actuated within constant limits for each joint"
+            reason = (
+                f"drives {quoted_joints(model, joints)} through a linkage, so the robot is not "
+                "fully actuated within constant limits for each joint"
             )
-        if fault:
-            yield Obstacle(f"Actuator {actuator.name!r} {fault}. {_REMEDY}", joints)
+        if reason:
+            yield Unsupported(f"Actuator {actuator.name!r} {reason}. {_REMEDY}", joints)
     shared = model.jnt_actgravcomp & model.jnt_actfrclimited
     for joint in sorted(controlled):
         if shared[joint] and any(
             model.body_gravcomp[body] and joint in joints_moving(model, body)
             for body in range(model.nbody)
         ):
-            yield Obstacle(
-                f"Joint {listed(model, {joint})} has actuatorgravcomp, which takes a share of its "
-                f"actuatorfrcrange that depends on the pose. {_REMEDY}",
+            yield Unsupported(
+                f"Joint {quoted_joints(model, {joint})} has actuatorgravcomp, which uses a "
+                f"pose-dependent part of its actuatorfrcrange. {_REMEDY}",
                 {joint},
             )
 
 
 def actuator_limits(model: mujoco.MjModel, controlled: list[int]) -> Matrix:
-    """(joints, 2): each controlled joint's lowest and highest torque, if there is no obstacle."""
+    """(joints, 2) lower and upper torque limits. All actuators must be supported."""
     limits = np.zeros((model.njnt, 2)) if model.nactuator else np.tile(_UNLIMITED, (model.njnt, 1))
-    for actuator in _acting(model, set(controlled)):
+    for actuator in _active_actuators(model, set(controlled)):
         for joint in actuator.joints:
-            arm = actuator.arms.get(joint, 1.0)  # only an unlimited actuator has none
-            limits[joint] += np.sort(arm * actuator.force_range()) if arm else 0.0
-        if actuator.lags():
+            moment_arm = actuator.moment_arms.get(joint, 1.0)  # only an unlimited actuator has none
+            limits[joint] += np.sort(moment_arm * actuator.force_range()) if moment_arm else 0.0
+        if actuator.has_lag():
             warnings.warn(
                 f"Actuator {actuator.name!r} has a delay or activation dynamics. They are left "
                 "out: its torque acts at once. The option `latency` delays commands.",
                 stacklevel=2,
             )
-    capped = model.jnt_actfrclimited.astype(bool)
-    limits[capped] = np.clip(limits[capped], *np.hsplit(model.jnt_actfrcrange[capped], 2))
+    limited = model.jnt_actfrclimited.astype(bool)
+    limits[limited] = np.clip(limits[limited], *np.hsplit(model.jnt_actfrcrange[limited], 2))
     return limits[controlled]
 
 
 def warn_of_replaced_forces(model: mujoco.MjModel, controlled: list[int]) -> None:
-    """Say what the model loses when `torque_limits` replaces its actuators."""
-    for actuator in _acting(model, set(controlled)):
-        if forces := actuator.own_forces():
+    """Warn of the passive forces that are lost when `torque_limits` replaces the actuators."""
+    for actuator in _active_actuators(model, set(controlled)):
+        if forces := actuator.passive_forces():
             message = f"torque_limits replaces actuator {actuator.name!r}, and leaves out {forces}."
             warnings.warn(message, stacklevel=2)

@@ -12,7 +12,14 @@ import numpy as np
 from etlgym.base.errors import InputError, check_number
 from etlgym.base.records import MAX_JOINTS, Array, Indices, Matrix, Record, Records, Vector
 from etlgym.base.user_code import pack
-from etlgym.plants.physics import RUNAWAY
+from etlgym.plants.physics import DIVERGENCE_LIMIT
+
+#: The largest estimated error of a step, relative to 1 + |x|.
+_TOLERANCE = 1e-7
+#: No step is halved below this many seconds, so that a jump in f cannot stall the simulation.
+_MIN_STEP = 5e-5
+
+_Derivative = Callable[[Vector], Vector]
 
 
 def _call(name: str, function: Callable[..., Any], *arguments: Vector) -> Any:
@@ -22,11 +29,11 @@ def _call(name: str, function: Callable[..., Any], *arguments: Vector) -> Any:
     except OverflowError:
         return np.full(len(arguments[0]), np.inf)
     except Exception as error:
-        raise InputError(f"{_shown(name, arguments)} failed: {error!r}") from error
+        raise InputError(f"{_format_call(name, arguments)} failed: {error!r}") from error
 
 
-def _shown(name: str, arguments: tuple[Vector, ...]) -> str:
-    """A call as a message shows it, such as f(q=[1.0], q̇=[0.5])."""
+def _format_call(name: str, arguments: tuple[Vector, ...]) -> str:
+    """A call as text for a message, such as f(q=[1.0], q̇=[0.5])."""
     pairs = zip(("q", "q̇"), arguments, strict=False)
     return f"The equations' {name}({', '.join(f'{n}={v.round(6).tolist()}' for n, v in pairs)})"
 
@@ -41,7 +48,7 @@ def _real_numbers(value: Any) -> Array:
 
 
 def _mass_matrix(value: Any, joints: int) -> Matrix | None:
-    """M from a number, a diagonal or a matrix, or None if that is no mass."""
+    """M from a number, a diagonal or a matrix; None unless symmetric positive definite."""
     mass = _real_numbers(value)
     if mass.shape in ((), (joints,)):
         mass = np.diag(np.broadcast_to(mass, joints))
@@ -80,8 +87,8 @@ class Equations:
         dynamics = _real_numbers(value).ravel()
         if len(dynamics) != self.joints or any(map(math.isnan, dynamics.tolist())):
             raise InputError(
-                f"{_shown('f', (position, velocity))} must give {self.joints} real numbers, an "
-                f"acceleration for each joint; got {reprlib.repr(value)}."
+                f"{_format_call('f', (position, velocity))} must give {self.joints} real numbers, "
+                f"an acceleration for each joint; got {reprlib.repr(value)}."
             )
         return dynamics
 
@@ -91,10 +98,10 @@ class Equations:
         value = _call("mass", self.mass, position) if varies else self.mass
         mass = _mass_matrix(1.0 if value is None and not varies else value, self.joints)
         if mass is None:
+            name = _format_call("mass", (position,)) if varies else "mass"
             raise InputError(
-                f"{_shown('mass', (position,)) if varies else 'mass'} must be a positive number, "
-                f"{self.joints} of them, or a symmetric positive definite matrix of that size; "
-                f"got {reprlib.repr(value)}."
+                f"{name} must be a positive number, {self.joints} of them, or a symmetric positive "
+                f"definite matrix of that size; got {reprlib.repr(value)}."
             )
         return mass
 
@@ -107,47 +114,41 @@ def _unpacked(packed: bytes) -> Equations:
     return Equations(*pickle.loads(packed))
 
 
-#: The largest estimated error of a step, relative to 1 + |x|.
-_TOLERANCE = 1e-7
-#: No step is halved below this many seconds, so that a jump in f cannot stall the simulation.
-_SHORTEST_STEP = 5e-5
-
-Rate = Callable[[Vector], Vector]
+class _Diverged(Exception):
+    """The state has exceeded `DIVERGENCE_LIMIT`, or its derivative is not finite."""
 
 
-class _RanAway(Exception):
-    """The state or its rate has left the numbers that mean anything."""
-
-
-def _is_below(limit: float, values: Vector) -> bool:
-    """Whether each magnitude is. For a few numbers, a list is much quicker than numpy."""
+def _all_below(limit: float, values: Vector) -> bool:
+    """Whether every |value| < limit. For a few numbers, a list is much faster than numpy."""
     return max(map(abs, values.tolist())) < limit
 
 
-def _runge_kutta(rate: Rate, state: Vector, first: Vector, step: float) -> tuple[Vector, Vector]:
-    """x and ẋ after `step` seconds, from x and ẋ now, by the classical fourth-order method.
+def _runge_kutta(
+    derivative: _Derivative, state: Vector, k1: Vector, step: float
+) -> tuple[Vector, Vector]:
+    """x and ẋ after `step` seconds, from x and k1 = ẋ now, by the classical RK4 method.
 
-    The error is about step / 6 times the last stage's difference from the rate at the end. Where
-    that is too large, the step is made in two halves.
+    The error estimate is (k4 − ẋ at the end) · step / 6. If it is too large, the step is halved.
     """
-    can_halve = step >= 2 * _SHORTEST_STEP
+    can_halve = step >= 2 * _MIN_STEP
     try:
-        second = rate(state + step / 2 * first)
-        third = rate(state + step / 2 * second)
-        fourth = rate(state + step * third)
-        end = state + step / 6 * (first + 2 * (second + third) + fourth)
-        last = rate(end)
-        if _is_below(6 * _TOLERANCE / step, (fourth - last) / (1 + np.abs(end))) or not can_halve:
-            return end, last
-    except _RanAway:
+        k2 = derivative(state + step / 2 * k1)
+        k3 = derivative(state + step / 2 * k2)
+        k4 = derivative(state + step * k3)
+        end = state + step / 6 * (k1 + 2 * (k2 + k3) + k4)
+        end_derivative = derivative(end)
+        difference = (k4 - end_derivative) / (1 + np.abs(end))
+        if _all_below(6 * _TOLERANCE / step, difference) or not can_halve:
+            return end, end_derivative
+    except _Diverged:
         if not can_halve:
             raise
-    middle, middle_rate = _runge_kutta(rate, state, first, step / 2)
-    return _runge_kutta(rate, middle, middle_rate, step / 2)
+    middle, middle_derivative = _runge_kutta(derivative, state, k1, step / 2)
+    return _runge_kutta(derivative, middle, middle_derivative, step / 2)
 
 
 class EquationPhysics:
-    """Integrates each arm in Python. All that it knows of an arm is in the arm's record."""
+    """Integrates each arm in Python. An arm's whole state is in its record."""
 
     def __init__(self, equations: Equations) -> None:
         self._equations, self._joints = equations, equations.joints
@@ -155,7 +156,7 @@ class EquationPhysics:
     def _write(self, plant: Record, state: Vector, with_mass: bool) -> None:
         n = self._joints
         dynamics = self._equations.dynamics_at(state[:n], state[n:])
-        if not _is_below(math.inf, dynamics):
+        if not _all_below(math.inf, dynamics):
             raise InputError(f"The equations' f is infinite at (q, q̇) = {state.tolist()}.")
         if with_mass:
             mass = self._equations.mass_at(state[:n])
@@ -170,31 +171,31 @@ class EquationPhysics:
     def _advance(self, plant: Record, seconds: float) -> None:
         equations, n = self._equations, self._joints
         torque, disturbance = plant["torque"][:n], plant["disturbance"][:n]
-        push = plant["inverse_mass"][:n, :n] @ torque + disturbance
+        constant_input = plant["inverse_mass"][:n, :n] @ torque + disturbance
         mass_varies = callable(equations.mass)
 
-        def rate(state: Vector) -> Vector:
-            if not _is_below(RUNAWAY, state):
-                raise _RanAway
+        def derivative(state: Vector) -> Vector:
+            if not _all_below(DIVERGENCE_LIMIT, state):
+                raise _Diverged
             position, velocity = state[:n], state[n:]
             if mass_varies:
-                driven = np.linalg.solve(equations.mass_at(position), torque) + disturbance
+                input_term = np.linalg.solve(equations.mass_at(position), torque) + disturbance
             else:
-                driven = push
-            acceleration = driven + equations.dynamics_at(position, velocity)
-            if not _is_below(math.inf, acceleration):
-                raise _RanAway
+                input_term = constant_input
+            acceleration = input_term + equations.dynamics_at(position, velocity)
+            if not _all_below(math.inf, acceleration):
+                raise _Diverged
             return np.concatenate([velocity, acceleration])
 
         state = plant["state"][: 2 * n]
-        first = np.concatenate([state[n:], push + plant["dynamics"][:n]])
-        end, _ = _runge_kutta(rate, state, first, seconds)
+        k1 = np.concatenate([state[n:], constant_input + plant["dynamics"][:n]])
+        end, _ = _runge_kutta(derivative, state, k1, seconds)
         self._write(plant, end, with_mass=mass_varies)
 
     def advance(self, arms: Indices, plants: Records, seconds: float) -> int:
         for arm in arms:
             try:
                 self._advance(plants[arm], seconds)
-            except _RanAway:
+            except _Diverged:
                 plants[arm]["unstable"] = True
         return int(plants["unstable"][arms].sum())

@@ -1,7 +1,7 @@
-"""The forces that need no actuator.
+"""The forces in a MuJoCo model that do not come from its actuators.
 
 The plant reads MuJoCo's bias and passive forces, and adds dry friction itself. Any other force is
-folded into one of those here, or refused by name.
+converted to one of those here, or refused by name.
 """
 
 import warnings
@@ -11,28 +11,28 @@ import mujoco
 import numpy as np
 
 from etlgym.base.records import Matrix, Vector
-from etlgym.plants.loading import (
-    Obstacle,
+from etlgym.plants.structure import (
+    Unsupported,
     equality_joints,
     is_disabled,
-    listed,
     name_of,
+    quoted_joints,
     tendon_coefficients,
     tendon_joints,
 )
 
-#: Steepest slope, in s/rad, of the sigmoid that stands in for MuJoCo's dry friction.
+#: Steepest slope, in s/rad, of the sigmoid that approximates MuJoCo's dry friction.
 _DRY_FRICTION_SLOPE = 20.0
-#: The share by which damping may make a step differ from M⁻¹τ + f without a warning.
+#: The relative error in M⁻¹τ + f, caused by implicit damping, above which there is a warning.
 _DAMPING_TOLERANCE = 0.05
-_PLASTIC = "springyield, so its force depends on its past"
+_PLASTIC = "springyield, so its force depends on its history"
 
 
 def _has_dry_friction(model: mujoco.MjModel) -> bool:
     return not is_disabled(model, "frictionloss", "constraint")
 
 
-def _tendon_fault(model: mujoco.MjModel, tendon: int, joints: set[int]) -> str | None:
+def _unsupported_tendon_force(model: mujoco.MjModel, tendon: int, joints: set[int]) -> str | None:
     if model.tendon_plasticadr[tendon] >= 0:
         return _PLASTIC
     if not _has_dry_friction(model):
@@ -45,30 +45,27 @@ def _tendon_fault(model: mujoco.MjModel, tendon: int, joints: set[int]) -> str |
     return None
 
 
-def force_obstacles(model: mujoco.MjModel, controlled: set[int]) -> Iterator[Obstacle]:
+def unsupported_forces(model: mujoco.MjModel, controlled: set[int]) -> Iterator[Unsupported]:
     """The forces on the controlled joints that the plant cannot reproduce."""
     if not is_disabled(model, "equality", "constraint"):
         for equality in np.flatnonzero(model.eq_active0).tolist():
-            tied = equality_joints(model, equality)
-            if tied & controlled:
-                yield Obstacle(
+            coupled = equality_joints(model, equality)
+            if coupled & controlled:
+                yield Unsupported(
                     f"The equality constraint {name_of(model, 'equality', equality)!r} ties "
-                    f"{listed(model, tied)}, so the joints cannot be driven one by one.",
-                    tied,
+                    f"{quoted_joints(model, coupled)}, so the joints cannot be driven one by one.",
+                    coupled,
                 )
     for tendon in range(model.ntendon):
         joints = tendon_joints(model, tendon) & controlled
-        if joints and (fault := _tendon_fault(model, tendon, joints)):
-            yield Obstacle(f"Tendon {name_of(model, 'tendon', tendon)!r} has {fault}.", joints)
+        if joints and (force := _unsupported_tendon_force(model, tendon, joints)):
+            yield Unsupported(f"Tendon {name_of(model, 'tendon', tendon)!r} has {force}.", joints)
     for joint in sorted(controlled):
         if model.jnt_plasticadr[joint] >= 0:
-            yield Obstacle(
-                f"Joint {listed(model, {joint})} has {_PLASTIC}.",
-                {joint},
-            )
+            yield Unsupported(f"Joint {quoted_joints(model, {joint})} has {_PLASTIC}.", {joint})
 
 
-def fold_forces(model: mujoco.MjModel) -> None:
+def convert_forces(model: mujoco.MjModel) -> None:
     """Change the model so that it keeps its forces once actuation and constraints are off."""
     if not is_disabled(model, "actuation"):
         model.jnt_actgravcomp[:] = False
@@ -83,9 +80,9 @@ def fold_forces(model: mujoco.MjModel) -> None:
 
 
 def dry_friction(model: mujoco.MjModel) -> dict[str, Vector]:
-    """The sigmoid that stands in for each joint's `frictionloss`."""
+    """The sigmoid that approximates each joint's `frictionloss`."""
     height = 2 * model.dof_frictionloss
-    # Friction is held for a tick, so a slope past 200/s of deceleration would make it ring.
+    # Friction is held for a tick, so a damping rate above 200/s would cause oscillation.
     steepest = 4 * 200.0 / np.maximum(height * model.dof_invweight0, 1e-12)
     slope = np.minimum(_DRY_FRICTION_SLOPE, steepest)
     return {"height": height, "slope": slope, "offset": 0 * height}
@@ -107,15 +104,15 @@ def _mass_and_damping(model: mujoco.MjModel, pose: Vector) -> tuple[Matrix, Matr
 
 
 def warn_of_stiff_damping(model: mujoco.MjModel, pose: Vector) -> None:
-    """A step of length h solves (M + hD) q̈ = force, so M⁻¹τ + f is off from it by h·M⁻¹D."""
+    """A step h solves (M + hD) q̈ = force, so M⁻¹τ + f has the relative error h·M⁻¹D."""
     mass, damping = _mass_and_damping(model, pose)
     relative = model.opt.timestep * np.linalg.lstsq(mass, damping)[0]
-    share = np.abs(np.linalg.eigvals(relative)).max()
-    if share > _DAMPING_TOLERANCE:
-        joint = listed(model, {int(relative.diagonal().argmax())})
+    relative_error = np.abs(np.linalg.eigvals(relative)).max()
+    if relative_error > _DAMPING_TOLERANCE:
+        joint = quoted_joints(model, {int(relative.diagonal().argmax())})
         warnings.warn(
             f"The damping of joint {joint} is too stiff for the physics step of "
-            f"{1e3 * model.opt.timestep:g} ms: M⁻¹τ + f is up to {share:.0%} off the simulated "
-            "acceleration. Lower the damping, or raise the armature.",
+            f"{1e3 * model.opt.timestep:g} ms: M⁻¹τ + f is up to {relative_error:.0%} off the "
+            "simulated acceleration. Lower the damping, or raise the armature.",
             stacklevel=2,
         )

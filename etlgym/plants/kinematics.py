@@ -1,4 +1,4 @@
-"""Forward and inverse kinematics of the site."""
+"""Forward and inverse kinematics of a robot's site (its end effector)."""
 
 import functools
 from collections.abc import Iterator
@@ -11,14 +11,19 @@ from etlgym.base.compiled import compiled, dot, invert
 from etlgym.base.errors import InputError
 from etlgym.base.records import Array, Matrix, Vector
 from etlgym.plants.equations import Equations
-from etlgym.plants.loading import joints_moving
 from etlgym.plants.robot import Robot
+from etlgym.plants.structure import joints_moving
 
 _TOLERANCE = 1e-7
-_LONGEST_STEP = 0.2
+_MAX_STEP = 0.2
 _MAX_ITERATIONS = 500
-#: How far from the middle of its range to an end the pull may take a joint.
+#: The rest pose is clipped to this fraction of each joint's half-range.
 _REST_MARGIN = 0.9
+_SAMPLED_POSES = 24
+#: Weights that extrapolate five uniformly spaced values to the next one, by a quartic polynomial.
+_EXTRAPOLATE = np.array([1.0, -5.0, 10.0, -10.0, 5.0])
+#: A joint position further than this from the extrapolated one is a discontinuity.
+_MAX_JUMP = 0.1
 
 
 @compiled
@@ -33,12 +38,12 @@ def _kinematics_step(
     gram: Matrix,
     work: Matrix,
     step: Vector,
-    pull: float,
+    null_space_gain: float,
 ) -> float:
-    """Move q by J⁺·error plus the null-space part of pull·(rest − q). Return what is left."""
+    """Add J⁺·error + (I − J⁺J)·gain·(rest − q) to q. Return max(|error|, |step|)."""
     rows, n = len(gram), len(position)
     error, weights = work[0], work[1]
-    worst = 0.0
+    max_error = 0.0
     for a in range(3):
         error[a] = target[a] - site_position[a]
         if rows == 6:  # half the sum of the cross products of matching axes
@@ -46,9 +51,9 @@ def _kinematics_step(
             forward = dot(site_axes[b : b + 3], target_axes[c : c + 3], 3)
             error[3 + a] = 0.5 * (forward - dot(site_axes[c : c + 3], target_axes[b : b + 3], 3))
     for j in range(n):
-        step[j] = pull * (rest[j] - position[j])
+        step[j] = null_space_gain * (rest[j] - position[j])
     for a in range(rows):
-        worst = max(worst, abs(error[a]))
+        max_error = max(max_error, abs(error[a]))
         error[a] -= dot(jacobian[a], step, n)
         for b in range(rows):
             gram[a, b] = dot(jacobian[a], jacobian[b], n)
@@ -56,17 +61,17 @@ def _kinematics_step(
     invert(gram, rows)
     for a in range(rows):
         weights[a] = dot(gram[a], error, rows)
-    longest = 0.0
+    max_step = 0.0
     for j in range(n):
         for a in range(rows):
             step[j] += jacobian[a, j] * weights[a]
-        longest = max(longest, abs(step[j]))
+        max_step = max(max_step, abs(step[j]))
     for j in range(n):
-        position[j] += step[j] * _LONGEST_STEP / max(longest, _LONGEST_STEP)
-    return max(worst, longest)
+        position[j] += step[j] * _MAX_STEP / max(max_step, _MAX_STEP)
+    return max(max_error, max_step)
 
 
-class Reach:
+class _Newton:
     """Newton's method on the joint positions. It ignores their ranges.
 
     Args:
@@ -78,7 +83,7 @@ class Reach:
         rest: the unknowns at the rest pose.
     """
 
-    TRIES = 20
+    STARTS = 20
 
     def __init__(self, robot: Robot, rest: Vector, orientation: tuple[float, ...] | None) -> None:
         self._robot, self._data = robot, mujoco.MjData(robot.model)
@@ -109,22 +114,22 @@ class Reach:
         self.positions[:] = self.unknowns
 
     def _linearise(self) -> None:
-        """Find the site, and its Jacobian with respect to the unknowns."""
+        """Compute the site's pose, and its Jacobian with respect to the unknowns."""
         model, data = self._robot.model, self._data
         mujoco.mj_kinematics(model, data)
         mujoco.mj_comPos(model, data)
         mujoco.mj_jacSite(model, data, self._linear, self._angular, self._robot.site)
 
     def converges(self, guess: Vector, point: Vector) -> bool:
-        """Whether the site gets to `point`, starting from these unknowns."""
+        """Whether the site reaches `point`, starting from these unknowns."""
         self.unknowns[:], self._target[:] = guess, point
         self._set_positions()
         for iteration in range(_MAX_ITERATIONS):
             self._linearise()
-            # The full pull is fastest, but overshoots where the null space bends sharply.
-            left = self._step(pull=1.0 if iteration < 30 else 0.2)
+            # A gain of 1 is fastest, but overshoots where the null space bends sharply.
+            residual = self._step(null_space_gain=1.0 if iteration < 30 else 0.2)
             self._set_positions()
-            if left < _TOLERANCE:
+            if residual < _TOLERANCE:
                 return True
         return False
 
@@ -136,7 +141,7 @@ class Reach:
     def converges_from_rest(self, point: Vector) -> bool:
         """Start from the rest pose, then from poses near it, since it may be singular."""
         site_axes = self._data.site_xmat[self._robot.site]
-        offsets = np.sin(np.outer(np.arange(self.TRIES), 1.0 + np.arange(self._robot.joints) ** 2))
+        offsets = np.sin(np.outer(np.arange(self.STARTS), 1.0 + np.arange(self._robot.joints) ** 2))
         return any(
             self.converges(self.rest + offset, point)
             and self.within_ranges(self.positions)
@@ -145,82 +150,75 @@ class Reach:
         )
 
 
-class BoundedReach(Reach):
+class _BoundedNewton(_Newton):
     """Newton's method on z, where a joint with a range has q = middle + half · tanh(z / half).
 
     No z leaves the range, and a joint slows down smoothly as it nears an end. Clipping q would
     put a corner, and so an impulse, into the reference.
     """
 
-    TRIES = 3
+    STARTS = 3
 
     def __init__(self, robot: Robot, rest: Vector, orientation: tuple[float, ...] | None) -> None:
         self._limited = np.isfinite(robot.ranges[:, 0])
         low, high = np.where(self._limited, robot.ranges.T, [[-1.0], [1.0]])
-        self._middle, self._half = (low + high) / 2, (high - low) / 2
-        share = np.clip((rest - self._middle) / self._half, -_REST_MARGIN, _REST_MARGIN)
-        unknowns = np.where(self._limited, self._half * np.arctanh(share), rest)
+        self._middle, self._half_range = (low + high) / 2, (high - low) / 2
+        fraction = np.clip((rest - self._middle) / self._half_range, -_REST_MARGIN, _REST_MARGIN)
+        unknowns = np.where(self._limited, self._half_range * np.arctanh(fraction), rest)
         super().__init__(robot, unknowns, orientation)
 
     def _set_positions(self) -> None:
-        self._share = np.tanh(self.unknowns / self._half) * self._limited
-        bounded = self._middle + self._half * self._share
+        self._fraction = np.tanh(self.unknowns / self._half_range) * self._limited
+        bounded = self._middle + self._half_range * self._fraction
         self.positions[:] = np.where(self._limited, bounded, self.unknowns)
 
     def _linearise(self) -> None:
         super()._linearise()
-        self._jacobian *= 1.0 - self._share**2
+        self._jacobian *= 1.0 - self._fraction**2
 
 
-_SCATTERED_POSES = 24
-#: The next of five evenly timed values, if they lie on a polynomial.
-_EXTRAPOLATE = np.array([1.0, -5.0, 10.0, -10.0, 5.0])
-#: A joint that ends up further than this from where it was heading has jumped.
-_JUMP = 0.1
-
-
-class _Stuck(Exception):
-    """An attempt got no further than the point with this index."""
+class _PathFailure(Exception):
+    """An attempt failed at the point with this index."""
 
     def __init__(self, index: int) -> None:
         self.index = index
 
 
-def _follow(reach: Reach, targets: Matrix) -> Matrix:
+def _solve_path(solver: _Newton, targets: Matrix) -> Matrix:
     """The positions for each target, each found from those before it."""
-    unknowns, positions = np.empty((2, len(targets), len(reach.rest)))
+    unknowns, positions = np.empty((2, len(targets), len(solver.rest)))
     for index, point in enumerate(targets):
         if index == 0:
-            found = reach.converges_from_rest(point)
+            found = solver.converges_from_rest(point)
         elif index < 5:
-            found = reach.converges(unknowns[index - 1], point)
+            found = solver.converges(unknowns[index - 1], point)
         else:
-            found = reach.converges(_EXTRAPOLATE @ unknowns[index - 5 : index], point)
+            found = solver.converges(_EXTRAPOLATE @ unknowns[index - 5 : index], point)
         if not found:
-            raise _Stuck(index)
-        unknowns[index], positions[index] = reach.unknowns, reach.positions
-    faulty = ~reach.within_ranges(positions)
-    faulty[5:] |= np.abs(np.diff(positions, n=5, axis=0)).max(axis=1) > _JUMP
-    if faulty.any():
-        raise _Stuck(int(faulty.argmax()))
+            raise _PathFailure(index)
+        unknowns[index], positions[index] = solver.unknowns, solver.positions
+    invalid = ~solver.within_ranges(positions)
+    invalid[5:] |= np.abs(np.diff(positions, n=5, axis=0)).max(axis=1) > _MAX_JUMP
+    if invalid.any():
+        raise _PathFailure(int(invalid.argmax()))
     return positions
 
 
-def _place(targets: Matrix, index: int) -> str:
-    share = index / (len(targets) - 1)
-    return f"{np.round(targets[index], 4).tolist()}, {share:.0%} of the way along"
+def _format_point(targets: Matrix, index: int) -> str:
+    fraction = index / (len(targets) - 1)
+    return f"{np.round(targets[index], 4).tolist()}, {fraction:.0%} of the way along"
 
 
-def _other_poses(robot: Robot) -> Iterator[Vector]:
-    """The keyframes, the middle of the ranges, and poses scattered over the ranges."""
+def _fallback_poses(robot: Robot) -> Iterator[Vector]:
+    """The keyframes, the middle of the ranges, and poses sampled over the ranges."""
     model = robot.model
     yield from model.key_qpos
-    swing = np.where(model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE, np.pi, 1.0)
-    around = [model.qpos0 - swing, model.qpos0 + swing]
+    half_range = np.where(model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE, np.pi, 1.0)
+    around = [model.qpos0 - half_range, model.qpos0 + half_range]
     low, high = np.where(np.isfinite(robot.ranges.T), robot.ranges.T, around)
-    for pose in range(_SCATTERED_POSES):
-        share = 0.8 * np.sin(pose * np.sqrt(2.0 + 5.0 * np.arange(robot.joints) ** 2))
-        yield (low + high) / 2 + share * (high - low) / 2
+    for pose in range(_SAMPLED_POSES):
+        fraction = 0.8 * np.sin(pose * np.sqrt(2.0 + 5.0 * np.arange(robot.joints) ** 2))
+        yield (low + high) / 2 + fraction * (high - low) / 2
 
 
 class PathSolver:
@@ -228,7 +226,7 @@ class PathSolver:
 
     It first solves near `rest` with no regard to the joint ranges. If that fails or leaves them, it
     solves inside them: near `rest` unless that is only the model's own pose, then near other poses.
-    What worked for the first path is tried first on the others, so that they get similar motions.
+    The start that solved the first path is tried first on the others, so the solutions are similar.
 
     Args:
         rest: the pose that the solution stays nearest to.
@@ -241,18 +239,18 @@ class PathSolver:
             raise InputError(f"The path is unreachable: no controlled joint moves {name!r}.")
         self._robot, self._orientation = robot, orientation
         chosen = [] if np.array_equal(rest, robot.model.qpos0) else [rest]
-        self._attempts: list[tuple[type[Reach], Vector]] = [(Reach, rest)]
-        self._attempts += [(BoundedReach, pose) for pose in (*chosen, *_other_poses(robot))]
+        self._attempts: list[tuple[type[_Newton], Vector]] = [(_Newton, rest)]
+        self._attempts += [(_BoundedNewton, pose) for pose in (*chosen, *_fallback_poses(robot))]
         self._has_solved = False
 
-    def _reaches(self) -> Iterator[Reach]:
+    def _solvers(self) -> Iterator[_Newton]:
         return (kind(self._robot, pose, self._orientation) for kind, pose in self._attempts)
 
     def _check_reachable(self, targets: Matrix, index: int) -> None:
-        if not any(reach.converges_from_rest(targets[index]) for reach in self._reaches()):
+        if not any(solver.converges_from_rest(targets[index]) for solver in self._solvers()):
             raise InputError(
                 "The path is unreachable: no pose within the joint ranges puts the site at "
-                f"{_place(targets, index)}."
+                f"{_format_point(targets, index)}."
             )
 
     def _prefer(self, attempt: int) -> None:
@@ -262,30 +260,31 @@ class PathSolver:
         self._has_solved = True
 
     def solve(self, points: Matrix, periodic: bool) -> Matrix:
-        """(points, joints) positions for (points, 3) evenly timed site positions."""
+        """(points, joints) positions for (points, 3) uniformly timed site positions."""
         targets = np.vstack([points, points[:1]]) if periodic else points
-        stuck_at: set[int] = set()
-        followed = False
-        for attempt, reach in enumerate(self._reaches()):
+        failed_at: set[int] = set()
+        found_open_path = False
+        for attempt, solver in enumerate(self._solvers()):
             try:
-                positions = _follow(reach, targets)
-            except _Stuck as stuck:
-                if stuck.index not in stuck_at:
-                    self._check_reachable(targets, stuck.index)
-                stuck_at.add(stuck.index)
+                positions = _solve_path(solver, targets)
+            except _PathFailure as failure:
+                if failure.index not in failed_at:
+                    self._check_reachable(targets, failure.index)
+                failed_at.add(failure.index)
                 continue
-            followed = True
+            found_open_path = True
             if not periodic or np.abs(positions[-1] - positions[0]).max() <= 1e-4:
                 self._prefer(attempt)
                 return positions[: len(points)]
-        if followed:
+        if found_open_path:
             raise InputError(
                 "After one period of the path the joints do not return to where they began. "
                 "Leave out `period`."
             )
         raise InputError(
-            f"The path is unreachable in one smooth motion. At {_place(targets, max(stuck_at))}, "
-            "it is not smooth, or it takes the robot through a singular pose or out of its ranges."
+            "The path is unreachable in one smooth trajectory. At "
+            f"{_format_point(targets, max(failed_at))}, it is not smooth, or it takes the robot "
+            "through a singular pose or out of its ranges."
         )
 
 
@@ -293,7 +292,7 @@ def site_positions(robot: Robot, positions: Matrix) -> Matrix:
     """Where the robot's site is for each row of joint positions.
 
     With no site, it is the centre of mass of the last body that a joint moves. For equations,
-    it is the first three coordinates, filled up with zeros.
+    it is the first three coordinates, padded with zeros.
     """
     if isinstance(robot.model, Equations):
         return np.hstack([positions, np.zeros((len(positions), 2))])[:, :3]

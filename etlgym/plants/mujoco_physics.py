@@ -20,11 +20,11 @@ from etlgym.base.records import (
     Vector,
     record_type,
 )
-from etlgym.plants.physics import RUNAWAY, solve_dynamics
+from etlgym.plants.physics import DIVERGENCE_LIMIT, solve_dynamics
 from etlgym.plants.robot import PHYSICS_STEP, Robot
 
 #: A tick ends with the part of a step that depends on the state alone. So M and f belong to the
-#: present state, and the next tick's first step reuses that work.
+#: current state, and the next tick's first step reuses that work.
 _STATE_STAGE = int(mujoco.mjtStage.mjSTAGE_VEL)
 
 
@@ -32,9 +32,9 @@ class _Constants(BatchState):
     """One record of what compiled code needs from the model."""
 
     RECORD = record_type(
-        qpos_at=int,  # where each begins in a row of the batch's state
-        qvel_at=int,
-        applied_at=int,
+        qpos_offset=int,  # where each begins in a row of the batch's state
+        qvel_offset=int,
+        applied_offset=int,
         mass_entry=(int, (MAX_JOINTS, MAX_JOINTS)),  # where M[i, j] is in MuJoCo's sparse M, or -1
         friction_height=PER_JOINT,
         friction_slope=PER_JOINT,
@@ -43,7 +43,7 @@ class _Constants(BatchState):
         gravity=(float, 3),
         site=int,
         site_root=int,  # the first body of the site's tree
-        moves_site=(int, MAX_JOINTS),  # 1 for the joints that do
+        moves_site=(int, MAX_JOINTS),  # 1 for each joint that moves the site
     )
 
     def __init__(self, robot: Robot) -> None:
@@ -52,9 +52,9 @@ class _Constants(BatchState):
         site_body = model.site_bodyid[robot.site] if robot.site >= 0 else 0
         self.clear(
             0,
-            qpos_at=_state_offset(model, mujoco.mjtState.mjSTATE_QPOS),
-            qvel_at=_state_offset(model, mujoco.mjtState.mjSTATE_QVEL),
-            applied_at=_state_offset(model, mujoco.mjtState.mjSTATE_QFRC_APPLIED),
+            qpos_offset=_state_offset(model, mujoco.mjtState.mjSTATE_QPOS),
+            qvel_offset=_state_offset(model, mujoco.mjtState.mjSTATE_QVEL),
+            applied_offset=_state_offset(model, mujoco.mjtState.mjSTATE_QFRC_APPLIED),
             mass_entry=_mass_entries(model),
             friction_height=height,
             friction_slope=slope,
@@ -63,7 +63,7 @@ class _Constants(BatchState):
             gravity=model.opt.gravity,
             site=robot.site,
             site_root=model.body_rootid[site_body],
-            moves_site=np.isin(model.dof_bodyid, _lineage(model, site_body)),
+            moves_site=np.isin(model.dof_bodyid, _ancestors(model, site_body)),
         )
 
 
@@ -80,9 +80,9 @@ def _mass_entries(model: mujoco.MjModel) -> np.ndarray:
     return entries
 
 
-def _lineage(model: mujoco.MjModel, body: int) -> list[int]:
-    """The body and those that carry it, without the world."""
-    return [body, *_lineage(model, model.body_parentid[body])] if body else []
+def _ancestors(model: mujoco.MjModel, body: int) -> list[int]:
+    """The body and its ancestors, without the world body."""
+    return [body, *_ancestors(model, model.body_parentid[body])] if body else []
 
 
 @inlined
@@ -92,66 +92,69 @@ def _sigmoid(height: float, argument: float) -> float:
 
 @inlined
 def _weight_torque(
-    motion: Vector, lever: tuple[float, ...], payload: float, gravity: Vector
+    dof_axis: Vector, lever: tuple[float, ...], payload: float, gravity: Vector
 ) -> float:
     """The payload's weight times a joint's column of the site's Jacobian.
 
-    `motion` is the joint's (angular, linear) velocity at the point from which `lever` is taken.
+    `dof_axis` is the joint's (angular, linear) velocity at the point from which `lever` is taken.
     """
     torque = 0.0
     for a in range(3):
         b, c = (a + 1) % 3, (a + 2) % 3
-        velocity = motion[3 + a] + (motion[b] * lever[c] - motion[c] * lever[b])
+        velocity = dof_axis[3 + a] + (dof_axis[b] * lever[c] - dof_axis[c] * lever[b])
         torque += payload * gravity[a] * velocity
     return torque
 
 
 @inlined
-def _hold_forces(
-    plant: Record, model: Record, motions: Matrix, sites: Matrix, centres: Matrix
+def _compute_held_forces(
+    plant: Record, model: Record, dof_axes: Matrix, sites: Matrix, centres: Matrix
 ) -> None:
+    """Compute friction and the payload's weight, which are held constant for a tick."""
     n = plant.joints
     for i in range(n):
         load = 0.0
         if plant.payload and model.moves_site[i]:
             site, centre = sites[model.site], centres[model.site_root]
             lever = site[0] - centre[0], site[1] - centre[1], site[2] - centre[2]
-            load = _weight_torque(motions[i], lever, plant.payload, model.gravity)
-        speed = plant.state[n + i] + model.friction_offset[i]
-        friction = _sigmoid(model.friction_height[i], model.friction_slope[i] * speed)
+            load = _weight_torque(dof_axes[i], lever, plant.payload, model.gravity)
+        velocity = plant.state[n + i] + model.friction_offset[i]
+        friction = _sigmoid(model.friction_height[i], model.friction_slope[i] * velocity)
         plant.held_force[i] = load - friction + model.friction_at_rest[i]
 
 
 @compiled
-def _read(
+def _read_outputs(
     constants: Records,
     rows: Matrix,
     mass: Matrix,
     bias: Matrix,
     passive: Matrix,
-    motions: Cube,
+    dof_axes: Cube,
     sites: Cube,
     centres: Cube,
     plants: Records,
     arms: Indices,
 ) -> int:
-    """Copy x, M and f from MuJoCo into the records. Count the arms that have run away."""
+    """Copy x, M and f from MuJoCo into the records. Count the arms that have diverged."""
     model, unstable = constants[0], 0
     for arm in arms:
         plant, n = plants[arm], plants[arm].joints
         for i in range(n):
-            position, velocity = rows[arm, model.qpos_at + i], rows[arm, model.qvel_at + i]
-            plant.unstable |= not (abs(position) < RUNAWAY and abs(velocity) < RUNAWAY)
+            position, velocity = rows[arm, model.qpos_offset + i], rows[arm, model.qvel_offset + i]
+            plant.unstable |= not (
+                abs(position) < DIVERGENCE_LIMIT and abs(velocity) < DIVERGENCE_LIMIT
+            )
         if plant.unstable:
             unstable += 1
             continue
         for i in range(n):
-            plant.state[i] = rows[arm, model.qpos_at + i]
-            plant.state[n + i] = rows[arm, model.qvel_at + i]
+            plant.state[i] = rows[arm, model.qpos_offset + i]
+            plant.state[n + i] = rows[arm, model.qvel_offset + i]
             for j in range(n):
                 entry = model.mass_entry[i, j]
                 plant.mass[i, j] = mass[arm, entry] if entry >= 0 else 0.0
-        _hold_forces(plant, model, motions[arm], sites[arm], centres[arm])
+        _compute_held_forces(plant, model, dof_axes[arm], sites[arm], centres[arm])
         for i in range(n):
             plant.free_force[i] = plant.held_force[i] + passive[arm, i] - bias[arm, i]
         solve_dynamics(plant)
@@ -159,12 +162,14 @@ def _read(
 
 
 @compiled
-def _drive(constants: Records, rows: Matrix, plants: Records, arms: Indices) -> None:
+def _apply_forces(constants: Records, rows: Matrix, plants: Records, arms: Indices) -> None:
     for arm in arms:
         plant, n = plants[arm], plants[arm].joints
         for i in range(n):
-            push = row_dot(plant.mass, i, plant.disturbance, n)
-            rows[arm, constants[0].applied_at + i] = plant.torque[i] + plant.held_force[i] + push
+            disturbance_force = row_dot(plant.mass, i, plant.disturbance, n)
+            rows[arm, constants[0].applied_offset + i] = (
+                plant.torque[i] + plant.held_force[i] + disturbance_force
+            )
 
 
 class MujocoPhysics:
@@ -174,15 +179,15 @@ class MujocoPhysics:
         self._robot, self._arms, self._threads = robot, arms, threads
         constants = _Constants(robot).records
         self._batch = batch = Batch(robot.model, arms, threads, persistent=True)
-        self._drive = bind(_drive, constants=constants, rows=batch.state)
-        self._read = bind(
-            _read,
+        self._apply_forces = bind(_apply_forces, constants=constants, rows=batch.state)
+        self._read_outputs = bind(
+            _read_outputs,
             constants=constants,
             rows=batch.state,
             mass=batch.bind("M"),
             bias=batch.bind("qfrc_bias"),
             passive=batch.bind("qfrc_passive"),
-            motions=batch.bind("cdof"),
+            dof_axes=batch.bind("cdof"),
             sites=batch.bind("site_xpos" if robot.site >= 0 else "xpos"),  # xpos is never read
             centres=batch.bind("subtree_com"),
         )
@@ -195,14 +200,14 @@ class MujocoPhysics:
         batch.qpos[arms] = plants["state"][arms, :joints]
         batch.qvel[arms] = plants["state"][arms, joints : 2 * joints]
         batch.forward(arms, _STATE_STAGE)
-        self._read(plants, arms)
+        self._read_outputs(plants, arms)
 
     def advance(self, arms: Indices, plants: Records, seconds: float) -> int:
         batch = self._batch
-        self._drive(plants, arms)
+        self._apply_forces(plants, arms)
         try:
-            chosen = None if len(arms) == self._arms else arms  # None is quicker to check
+            chosen = None if len(arms) == self._arms else arms  # None is faster to check
             batch.step(chosen, round(seconds / PHYSICS_STEP), _STATE_STAGE)
         except SimulationError as error:
             plants["unstable"][error.ids] = True
-        return self._read(plants, arms)
+        return self._read_outputs(plants, arms)

@@ -1,20 +1,20 @@
-"""What a plant's record holds, and what a physics engine does with it."""
+"""The record that holds a plant's state, and the interface of a physics engine."""
 
 from typing import Protocol
 
 from etlgym.base.compiled import inlined, invert, row_dot
 from etlgym.base.records import PER_JOINT, SQUARE, STATE, Indices, Record, Records, record_type
 
-#: A position or a speed past this means that the physics has gone unstable.
-RUNAWAY = 1e6
+#: A position or a velocity of this magnitude marks the simulation as unstable.
+DIVERGENCE_LIMIT = 1e6
 
 PLANT = record_type(
     joints=int,
-    # The loop writes these. Each is held for a tick.
+    # Inputs. Each is constant during a tick.
     torque=PER_JOINT,  # τ, the input that the motors apply
-    disturbance=PER_JOINT,  # an acceleration that is added
-    payload=float,  # the mass in kg whose weight pulls on the robot's site
-    # The physics writes these. An unstable arm keeps the last values that it had.
+    disturbance=PER_JOINT,  # an additive acceleration
+    payload=float,  # the mass in kg whose weight acts at the robot's site
+    # Outputs of the physics engine. An unstable arm keeps its last valid values.
     unstable=bool,
     state=STATE,  # x = (q, q̇)
     mass=SQUARE,  # M(q)
@@ -26,18 +26,18 @@ PLANT = record_type(
 
 
 class Physics(Protocol):
-    """Moves a batch of plants. A copy or a pickle of it must work once `place` has been called."""
+    """Simulates a batch of plants. A copy or a pickle must work once `place` has been called."""
 
     def place(self, arms: Indices, plants: Records) -> None:
         """Take each arm's state from its record, and write M and f there."""
 
     def advance(self, arms: Indices, plants: Records, seconds: float) -> int:
-        """Simulate, and write the state, M and f. Mark and count the arms that went unstable."""
+        """Simulate, and write the state, M and f. Mark and count the arms that became unstable."""
 
 
 @inlined
 def solve_dynamics(plant: Record) -> None:
-    """Work out M⁻¹ and f from M and the free force."""
+    """Compute M⁻¹ and f from M and the free force."""
     n = plant.joints
     for i in range(n):
         for j in range(n):

@@ -8,12 +8,12 @@ from etlgym.plants.mujoco_physics import MujocoPhysics
 from etlgym.plants.physics import PLANT, Physics
 from etlgym.plants.robot import Robot
 
-#: How many states `dynamics_at` and `mass_at` give the physics at a time.
-_AT_A_TIME = 16
+#: How many states `dynamics_at` and `mass_at` evaluate at a time.
+_BATCH_SIZE = 16
 
 
 class Plant(BatchState):
-    """A batch of one robot. `plants.physics` describes the records."""
+    """A batch of copies of one robot. `plants.physics` describes the records."""
 
     RECORD = PLANT
 
@@ -27,7 +27,7 @@ class Plant(BatchState):
         )
 
     def start(self, arm: int, state: Vector, payload: float = 0.0) -> None:
-        """Put an arm at `state`. Nothing of its past is left in the simulation."""
+        """Put an arm at `state`. All of its earlier simulation state is cleared."""
         self.clear(arm, joints=self.joints, state=state, payload=payload)
         self._physics.place(np.array([arm]), self.records)
 
@@ -37,19 +37,19 @@ class Plant(BatchState):
         return arms[~self["unstable"][arms]] if unstable else arms
 
     def place(self, arms: Indices) -> None:
-        """Make the physics, M and f follow the states that were written into the records."""
+        """Load the states in the records into the physics engine, and recompute M and f."""
         self._physics.place(arms, self.records)
 
 
 def _field_at(name: str, robot: Robot, states: Matrix, payload: float) -> Array:
-    plant, found = Plant(robot, _AT_A_TIME), []
+    plant, values = Plant(robot, _BATCH_SIZE), []
     plant["joints"][:], plant["payload"][:] = robot.joints, payload
-    for first in range(0, max(len(states), 1), _AT_A_TIME):
-        some = states[first : first + _AT_A_TIME]
-        plant["state"][: len(some)] = some
-        plant.place(np.arange(len(some)))
-        found.append(plant[name][: len(some)].copy())
-    return np.concatenate(found)
+    for first in range(0, max(len(states), 1), _BATCH_SIZE):
+        batch = states[first : first + _BATCH_SIZE]
+        plant["state"][: len(batch)] = batch
+        plant.place(np.arange(len(batch)))
+        values.append(plant[name][: len(batch)].copy())
+    return np.concatenate(values)
 
 
 def dynamics_at(robot: Robot, states: Matrix, payload: float = 0.0) -> Matrix:

@@ -12,223 +12,134 @@ import numpy as np
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import PathLike
 from etlgym.base.records import MAX_JOINTS, Matrix, Vector
-from etlgym.plants.actuators import actuator_limits, actuator_obstacles, warn_of_replaced_forces
+from etlgym.plants.actuators import actuator_limits, unsupported_actuators, warn_of_replaced_forces
 from etlgym.plants.equations import Equations
-from etlgym.plants.forces import dry_friction, fold_forces, force_obstacles, warn_of_stiff_damping
-from etlgym.plants.loading import (
-    Obstacle,
-    compile_spec,
-    flag,
+from etlgym.plants.forces import (
+    convert_forces,
+    dry_friction,
+    unsupported_forces,
+    warn_of_stiff_damping,
+)
+from etlgym.plants.loading import compile_spec, read_spec
+from etlgym.plants.structure import (
+    Unsupported,
+    disable_bit,
     flex_joints,
     joint_names,
     joints_moving,
-    listed,
     name_of,
-    read_spec,
+    quoted_joints,
     tendon_coefficients,
     tendon_joints,
 )
 
-_FREE, _BALL = int(mujoco.mjtJoint.mjJNT_FREE), int(mujoco.mjtJoint.mjJNT_BALL)
-
-
-def _obstacles(model: mujoco.MjModel, joints: set[int], own_motors: bool) -> Iterator[Obstacle]:
-    for joint in sorted(joints):
-        if kind := {_FREE: "free", _BALL: "ball"}.get(model.jnt_type[joint]):
-            yield Obstacle(
-                f"Joint {listed(model, {joint})} is a {kind} joint. The robot must have a fixed "
-                "base, and hinge or slide joints only.",
-                {joint},
-            )
-    if not 1 <= len(joints) <= MAX_JOINTS:
-        yield Obstacle(
-            f"The model has {len(joints)} joints; the limit is 1 to {MAX_JOINTS}.", set()
-        )
-    yield from force_obstacles(model, joints)
-    if not own_motors:
-        yield from actuator_obstacles(model, joints)
-
-
-def _workable(model: mujoco.MjModel, joints: set[int], own_motors: bool) -> set[int]:
-    """What is left of these joints once each obstacle is locked away."""
-    free = set(np.flatnonzero(model.jnt_type == _FREE).tolist())
-    loose = {joint for joint in joints if joints_moving(model, model.jnt_bodyid[joint]) & free}
-    for left in (joints - loose, joints):  # a floating robot is second to one with a fixed base
-        while left and (found := list(_obstacles(model, left, own_motors))):
-            rest = left.difference(*(obstacle.joints for obstacle in found))
-            left = rest if rest != left else set(sorted(left)[:MAX_JOINTS])
-        if left:
-            return left
-    return set()
-
-
-def _line(model: mujoco.MjModel, joints: set[int]) -> str:
-    names = joint_names(model)
-    chosen = [names[joint] for joint in sorted(joints)]
-    return f"joints = {json.dumps(chosen, ensure_ascii=False)}"
-
-
-def joint_indices(model: mujoco.MjModel, names: Sequence[str] | None) -> list[int]:
-    """The indices of the named joints, or else of all."""
-    if names is None:
-        return list(range(model.njnt))
-    known = joint_names(model)
-    for name in names:
-        check_name("joint", name, known)
-    joints = [known.index(name) for name in names]
-    if joints != sorted(set(joints)):
-        raise InputError(
-            "joints must name each joint once, in the model's order. The numbers of `start`, "
-            f"`reference` and `torque_limits` have that order too:\n{_line(model, set(joints))}"
-        )
-    return joints
-
-
-def check_controllable(model: mujoco.MjModel, joints: list[int], own_motors: bool) -> None:
-    """Refuse joints that the loop cannot control, and offer a choice that it can.
-
-    `own_motors` says that `torque_limits` replaces the model's actuators.
-    """
-    obstacle = next(_obstacles(model, set(joints), own_motors), None)
-    if obstacle is None:
-        return
-    workable = _workable(model, set(joints), own_motors)
-    offer = f" This option would work, and locks the other joints:\n{_line(model, workable)}"
-    raise InputError(obstacle.reason + (offer if workable else ""))
-
-
-def start_pose(
-    model: mujoco.MjModel, joints: list[int], start: Sequence[float] | str | None
-) -> Vector:
-    """The whole model's `qpos` at the start.
-
-    `start` is a keyframe's name, or positions for the controlled joints or for all joints.
-    """
-    if isinstance(start, str):
-        check_name("keyframe", start, [model.key(key).name for key in range(model.nkey)])
-        return model.key(start).qpos.copy()
-    pose = model.qpos0.copy()
-    if start is None:
-        return pose
-    if len(start) == len(joints):
-        pose[model.jnt_qposadr[joints]] = start
-    elif len(start) == model.nq:
-        pose[:] = start
-    else:
-        whole = f", or {model.nq} with the locked ones" if model.nq != len(joints) else ""
-        raise InputError(
-            f"start needs {len(joints)} finite numbers, one for each joint{whole}; got {start}."
-        )
-    return pose
-
-
-_PER_JOINT = ("friction_height", "friction_slope", "friction_offset", "speed_limit")
-_TENDON_FORCES = ("stiffness", "damping", "armature", "frictionloss", "limited")
-
-
-def _pose_bodies(spec: mujoco.MjSpec, data: mujoco.MjData, moved: set[int]) -> None:
-    """Make these bodies' place in `data` their own, and keep their joints' axes where they are."""
-    # Adding anything to a spec clears its ids, so read them all first.
-    found = [
-        (body, data.body(body.id), data.body(body.parent.id), [joint.id for joint in body.joints])
-        for body in spec.bodies
-        if body.id in moved
-    ]
-    for body, own, parent, joint_ids in found:
-        if body.frame is not None:  # leave the <frame> that it was written in
-            body.set_frame(body.parent.add_frame())
-        body.pos = (own.xpos - parent.xpos) @ parent.xmat.reshape(3, 3)
-        mujoco.mju_mulQuat(body.quat, parent.xquat * (1, -1, -1, -1), own.xquat)
-        body.alt.type = mujoco.mjtOrientation.mjORIENTATION_QUAT
-        for joint, index in zip(body.joints, joint_ids, strict=True):
-            if joint.frame is not None:
-                joint.set_frame(body.add_frame())
-            joint.pos = (data.xanchor[index] - own.xpos) @ own.xmat.reshape(3, 3)
-            joint.axis = data.xaxis[index] @ own.xmat.reshape(3, 3)
-
-
-def _keep_springs(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:
-    """Write down the numbers that MuJoCo works out from the pose, since that pose will change."""
-    for joint in spec.joints:
-        if joint.springdamper.any():
-            joint.springdamper = (0.0, 0.0)
-            joint.stiffness[0] = model.jnt_stiffness[joint.id]
-            joint.damping[0] = model.dof_damping[model.jnt_dofadr[joint.id]]
-    for tendon in spec.tendons:
-        tendon.springlength = model.tendon_lengthspring[tendon.id]
-
-
-def _shorten_tendons(
-    spec: mujoco.MjSpec, model: mujoco.MjModel, controlled: set[int], pose: Vector
-) -> list[mujoco.MjsTendon]:
-    """Add a copy of each fixed tendon without its locked joints. Return the tendons to delete."""
-    obsolete = []
-    for index, tendon in enumerate(spec.tendons):
-        coefficients = tendon_coefficients(model, index)
-        locked = coefficients.keys() - controlled
-        if not tendon_joints(model, index) & controlled:
-            obsolete.append(tendon)
-        elif locked:
-            obsolete.append(tendon)
-            name, tendon.name = tendon.name, ""
-            shorter = spec.add_tendon(name=name)
-            for joint in sorted(coefficients.keys() & controlled):
-                shorter.wrap_joint(model.joint(joint).name, coefficients[joint])
-            for field in _TENDON_FORCES:
-                setattr(shorter, field, getattr(tendon, field))
-            length = sum(coefficients[joint] * pose[model.jnt_qposadr[joint]] for joint in locked)
-            shorter.springlength = tendon.springlength - length
-            shorter.range = tendon.range - (length if model.tendon_limited[index] else 0.0)
-    return obsolete
-
-
-def _keep_rotors(spec: mujoco.MjSpec) -> None:
-    """Move each actuator's damping and armature to the joint or the tendon that it drives."""
-    on_joints = (mujoco.mjtTrn.mjTRN_JOINT, mujoco.mjtTrn.mjTRN_JOINTINPARENT)
-    for actuator in spec.actuators:
-        if actuator.trntype in on_joints:
-            target = spec.joint(actuator.target)
-        elif actuator.trntype == mujoco.mjtTrn.mjTRN_TENDON:
-            target = spec.tendon(actuator.target)
-        else:
-            continue
-        target.damping += actuator.gear[0] ** 2 * actuator.damping
-        target.armature += actuator.gear[0] ** 2 * actuator.armature
-
-
-def lock_joints(
-    spec: mujoco.MjSpec, model: mujoco.MjModel, controlled: list[int], pose: Vector
-) -> None:
-    """Edit `spec`, which compiled to `model`, so that only the controlled joints are left.
-
-    The others are frozen at `pose`. The actuators go too, so read their limits first.
-    """
-    kept, positions = set(controlled), model.jnt_qposadr[controlled]
-    locked = [joint for joint in spec.joints if joint.id not in kept]
-    data = mujoco.MjData(model)
-    data.qpos = pose
-    data.qpos[positions] = model.qpos0[positions]
-    mujoco.mj_kinematics(model, data)
-
-    obsolete = [*spec.keys, *spec.sensors, *spec.tuples, *spec.equalities, *spec.actuators]
-    obsolete += [flex for flex in spec.flexes if not flex_joints(model, flex.id) & kept]
-    _keep_springs(spec, model)
-    _keep_rotors(spec)
-    _pose_bodies(spec, data, {model.jnt_bodyid[joint.id] for joint in locked})
-    obsolete += _shorten_tendons(spec, model, kept, pose)
-    for numbers in spec.numerics:
-        if numbers.name in _PER_JOINT and len(numbers.data) == model.nv:
-            numbers.data = np.array(numbers.data)[model.jnt_dofadr[controlled]]
-            numbers.size = len(controlled)
-    for element in obsolete + locked:
-        spec.delete(element)
-    for key in range(model.nkey):
-        spec.add_key(name=model.key(key).name, qpos=model.key_qpos[key, positions])
-
-
+#: The integration step of a MuJoCo model, in seconds.
 PHYSICS_STEP = 1e-3
 _ARENA_BYTES = 2**18
-_SWITCHED_OFF = ("constraint", "contact", "actuation", "sensor", "island", "autoreset")
+_DISABLED_FLAGS = ("constraint", "contact", "actuation", "sensor", "island", "autoreset")
+_FREE, _BALL = int(mujoco.mjtJoint.mjJNT_FREE), int(mujoco.mjtJoint.mjJNT_BALL)
+_PER_JOINT_NUMERICS = ("friction_height", "friction_slope", "friction_offset", "speed_limit")
+_TENDON_FIELDS = ("stiffness", "damping", "armature", "frictionloss", "limited")
+
+
+@dataclass(frozen=True, eq=False)
+class Robot:
+    """A validated model and the parameters that the simulation needs. It is never modified."""
+
+    #: `Equations`, or an `MjModel` of the controlled joints with no contacts, limits or actuation.
+    model: Any
+    #: (joints, 2): lowest and highest torque.
+    torque_limits: Matrix
+    #: (joints, 2): lowest and highest position, infinite where the joint has no range.
+    ranges: Matrix
+    #: (3, joints): height, slope and offset of the friction sigmoid.
+    friction: Matrix
+    #: Index of the site that follows a path and carries a payload, or -1.
+    site: int
+    #: The positions that `start` gives, or else the model's own.
+    rest: Vector
+
+    @property
+    def joints(self) -> int:
+        return len(self.ranges)
+
+    def check_within_ranges(self, what: str, positions: Matrix) -> None:
+        """Refuse rows of positions at which a joint or a tendon would be outside its range."""
+        model = self.model
+        if isinstance(model, Equations):
+            return
+        for joint, (low, high) in enumerate(self.ranges):
+            part = f"joint {name_of(model, 'joint', joint)!r}"
+            _check_within(what, part, positions[:, joint], low, high)
+        if model.tendon_limited.any():
+            lengths = _tendon_lengths(model, positions)
+            for tendon in np.flatnonzero(model.tendon_limited).tolist():
+                part = f"tendon {name_of(model, 'tendon', tendon)!r}"
+                _check_within(what, part, lengths[:, tendon], *model.tendon_range[tendon])
+
+
+def load_robot(
+    source: PathLike | mujoco.MjModel,
+    site: str | None = None,
+    torque_limits: Sequence[float] | None = None,
+    joints: Sequence[str] | None = None,
+    start: Sequence[float] | str | None = None,
+) -> Robot:
+    """Load a robot from an MJCF or URDF file, or from a compiled model.
+
+    The other arguments are the task's options of the same names.
+    """
+    spec = None if isinstance(source, mujoco.MjModel) else _physics_spec(source, site)
+    full_model: mujoco.MjModel = source if spec is None else compile_spec(spec, source)
+    controlled = joint_indices(full_model, joints)
+    _check_controllable(full_model, controlled, ideal_motors=torque_limits is not None)
+    pose = start_pose(full_model, controlled, start)
+    if torque_limits is None:
+        limits = actuator_limits(full_model, controlled)
+    else:
+        limits = _symmetric_limits(torque_limits, len(controlled))
+        warn_of_replaced_forces(full_model, controlled)
+
+    if spec is None:
+        if len(controlled) < full_model.njnt:
+            raise InputError(
+                "A compiled MjModel cannot be edited. To lock joints, give the model as a file."
+            )
+        model = copy.copy(full_model)
+    else:
+        if len(controlled) < full_model.njnt:
+            _lock_joints(spec, full_model, controlled, pose)
+        spec.memory = _ARENA_BYTES
+        model = compile_spec(spec, source)
+    convert_forces(model)
+    _set_options(model)
+
+    rest = pose[full_model.jnt_qposadr[controlled]]
+    warn_of_stiff_damping(model, rest)
+    ranges = np.where(model.jnt_limited[:, None], model.jnt_range, [-np.inf, np.inf])
+    robot = Robot(model, limits, ranges, _friction(model), _site_index(model, site), rest)
+    if start is not None:
+        robot.check_within_ranges("The start", rest[None])
+    return robot
+
+
+def robot_from_equations(
+    equations: Equations,
+    torque_limits: Sequence[float] | None = None,
+    start: Sequence[float] | None = None,
+) -> Robot:
+    """A robot with no ranges, no site, and no friction but what f has."""
+    joints = equations.joints
+    unlimited = np.tile([-np.inf, np.inf], (joints, 1))
+    limits = unlimited if torque_limits is None else _symmetric_limits(torque_limits, joints)
+    return Robot(
+        model=equations,
+        torque_limits=limits,
+        ranges=unlimited,
+        friction=np.zeros((3, joints)),
+        site=-1,
+        rest=np.zeros(joints) if start is None else per_joint("start", start, joints),
+    )
 
 
 def per_joint(name: str, values: object, joints: int) -> Vector:
@@ -248,48 +159,16 @@ def custom_numbers(model: mujoco.MjModel | Equations, name: str) -> Vector | Non
     return per_joint(name, model.numeric(name).data, model.nv)
 
 
+def _symmetric_limits(torque_limits: Sequence[float], joints: int) -> Matrix:
+    return np.outer(per_joint("torque_limits", torque_limits, joints), [-1.0, 1.0])
+
+
 def _check_within(what: str, part: str, values: Vector, low: float, high: float) -> None:
     for value in values[(values < low - 1e-9) | (values > high + 1e-9)][:1]:
         raise InputError(
             f"{what} is unreachable: it puts {part} at {value:.4g}, outside its range "
             f"[{low:.4g}, {high:.4g}]."
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Robot:
-    """A checked model and the numbers that the loop needs from it. Nothing here is changed."""
-
-    #: `Equations`, or an `MjModel` of the controlled joints with no contacts, stops or actuation.
-    model: Any
-    #: (joints, 2): lowest and highest torque.
-    torque_limits: Matrix
-    #: (joints, 2): lowest and highest position, infinite where the joint has no range.
-    ranges: Matrix
-    #: (3, joints): height, slope and offset of the friction sigmoid.
-    friction: Matrix
-    #: Index of the site that follows a path and carries a payload, or -1.
-    site: int
-    #: The positions that `start` gives, or else the model's own.
-    rest: Vector
-
-    @property
-    def joints(self) -> int:
-        return len(self.ranges)
-
-    def check_within_ranges(self, what: str, positions: Matrix) -> None:
-        """Refuse rows of positions at which a joint or a tendon would meet its stop."""
-        model = self.model
-        if isinstance(model, Equations):
-            return
-        for joint, (low, high) in enumerate(self.ranges):
-            part = f"joint {name_of(model, 'joint', joint)!r}"
-            _check_within(what, part, positions[:, joint], low, high)
-        if model.tendon_limited.any():
-            lengths = _tendon_lengths(model, positions)
-            for tendon in np.flatnonzero(model.tendon_limited).tolist():
-                part = f"tendon {name_of(model, 'tendon', tendon)!r}"
-                _check_within(what, part, lengths[:, tendon], *model.tendon_range[tendon])
 
 
 def _tendon_lengths(model: mujoco.MjModel, positions: Matrix) -> Matrix:
@@ -299,6 +178,9 @@ def _tendon_lengths(model: mujoco.MjModel, positions: Matrix) -> Matrix:
         mujoco.mj_fwdKinematics(model, data)
         length[:] = data.ten_length
     return lengths
+
+
+# Preparing a MuJoCo model
 
 
 def _physics_spec(path: PathLike, site: str | None) -> mujoco.MjSpec:
@@ -340,74 +222,207 @@ def _set_options(model: mujoco.MjModel) -> None:
     model.opt.timestep = PHYSICS_STEP
     model.opt.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
     model.opt.enableflags = 0
-    for name in _SWITCHED_OFF:
-        model.opt.disableflags |= flag(name)
+    for name in _DISABLED_FLAGS:
+        model.opt.disableflags |= disable_bit(name)
 
 
-def _symmetric_limits(torque_limits: Sequence[float], joints: int) -> Matrix:
-    return np.outer(per_joint("torque_limits", torque_limits, joints), [-1.0, 1.0])
+def start_pose(
+    model: mujoco.MjModel, joints: list[int], start: Sequence[float] | str | None
+) -> Vector:
+    """The whole model's `qpos` at the start.
 
-
-def load_robot(
-    source: PathLike | mujoco.MjModel,
-    site: str | None = None,
-    torque_limits: Sequence[float] | None = None,
-    joints: Sequence[str] | None = None,
-    start: Sequence[float] | str | None = None,
-) -> Robot:
-    """Load a robot from an MJCF or URDF file, or from a compiled model.
-
-    The other arguments are the task's options of the same names.
+    `start` is a keyframe's name, or positions for the controlled joints or for all joints.
     """
-    spec = None if isinstance(source, mujoco.MjModel) else _physics_spec(source, site)
-    whole: mujoco.MjModel = source if spec is None else compile_spec(spec, source)
-    controlled = joint_indices(whole, joints)
-    check_controllable(whole, controlled, own_motors=torque_limits is not None)
-    pose = start_pose(whole, controlled, start)
-    if torque_limits is None:
-        limits = actuator_limits(whole, controlled)
+    if isinstance(start, str):
+        check_name("keyframe", start, [model.key(key).name for key in range(model.nkey)])
+        return model.key(start).qpos.copy()
+    pose = model.qpos0.copy()
+    if start is None:
+        return pose
+    if len(start) == len(joints):
+        pose[model.jnt_qposadr[joints]] = start
+    elif len(start) == model.nq:
+        pose[:] = start
     else:
-        limits = _symmetric_limits(torque_limits, len(controlled))
-        warn_of_replaced_forces(whole, controlled)
+        or_all = f", or {model.nq} with the locked ones" if model.nq != len(joints) else ""
+        raise InputError(
+            f"start needs {len(joints)} finite numbers, one for each joint{or_all}; got {start}."
+        )
+    return pose
 
-    if spec is None:
-        if len(controlled) < whole.njnt:
-            raise InputError(
-                "A compiled MjModel cannot be edited. To lock joints, give the model as a file."
+
+# Choosing the controlled joints
+
+
+def joint_indices(model: mujoco.MjModel, names: Sequence[str] | None) -> list[int]:
+    """The indices of the named joints, or else of all."""
+    if names is None:
+        return list(range(model.njnt))
+    known = joint_names(model)
+    for name in names:
+        check_name("joint", name, known)
+    joints = [known.index(name) for name in names]
+    if joints != sorted(set(joints)):
+        raise InputError(
+            "joints must name each joint once, in the model's order. The numbers of `start`, "
+            "`reference` and `torque_limits` have that order too:\n"
+            f"{_joints_option(model, set(joints))}"
+        )
+    return joints
+
+
+def _check_controllable(model: mujoco.MjModel, joints: list[int], ideal_motors: bool) -> None:
+    """Refuse joints that cannot be controlled, and suggest a subset that can.
+
+    `ideal_motors` says that `torque_limits` replaces the model's actuators.
+    """
+    feature = next(_unsupported_features(model, set(joints), ideal_motors), None)
+    if feature is None:
+        return
+    subset = _controllable_subset(model, set(joints), ideal_motors)
+    message = feature.reason
+    if subset:
+        option = _joints_option(model, subset)
+        message += f" This option would work, and locks the other joints:\n{option}"
+    raise InputError(message)
+
+
+def _unsupported_features(
+    model: mujoco.MjModel, joints: set[int], ideal_motors: bool
+) -> Iterator[Unsupported]:
+    for joint in sorted(joints):
+        if kind := {_FREE: "free", _BALL: "ball"}.get(model.jnt_type[joint]):
+            yield Unsupported(
+                f"Joint {quoted_joints(model, {joint})} is a {kind} joint. The robot must have a "
+                "fixed base, and hinge or slide joints only.",
+                {joint},
             )
-        model = copy.copy(whole)
-    else:
-        if len(controlled) < whole.njnt:
-            lock_joints(spec, whole, controlled, pose)
-        spec.memory = _ARENA_BYTES
-        model = compile_spec(spec, source)
-    fold_forces(model)
-    _set_options(model)
-
-    rest = pose[whole.jnt_qposadr[controlled]]
-    warn_of_stiff_damping(model, rest)
-    ranges = np.where(model.jnt_limited[:, None], model.jnt_range, [-np.inf, np.inf])
-    robot = Robot(model, limits, ranges, _friction(model), _site_index(model, site), rest)
-    if start is not None:
-        robot.check_within_ranges("The start", rest[None])
-    return robot
+    if not 1 <= len(joints) <= MAX_JOINTS:
+        yield Unsupported(
+            f"The model has {len(joints)} joints; the limit is 1 to {MAX_JOINTS}.", set()
+        )
+    yield from unsupported_forces(model, joints)
+    if not ideal_motors:
+        yield from unsupported_actuators(model, joints)
 
 
-def robot_from_equations(
-    equations: Equations,
-    torque_limits: Sequence[float] | None = None,
-    start: Sequence[float] | None = None,
-) -> Robot:
-    """A robot with no ranges, no site, and no friction but what f has."""
-    joints = equations.joints
-    unlimited = np.tile([-np.inf, np.inf], (joints, 1))
-    return Robot(
-        model=equations,
-        torque_limits=unlimited
-        if torque_limits is None
-        else _symmetric_limits(torque_limits, joints),
-        ranges=unlimited,
-        friction=np.zeros((3, joints)),
-        site=-1,
-        rest=np.zeros(joints) if start is None else per_joint("start", start, joints),
-    )
+def _controllable_subset(model: mujoco.MjModel, joints: set[int], ideal_motors: bool) -> set[int]:
+    """The joints that remain after locking those that have an unsupported feature."""
+    free = set(np.flatnonzero(model.jnt_type == _FREE).tolist())
+    floating = {joint for joint in joints if joints_moving(model, model.jnt_bodyid[joint]) & free}
+    for subset in (joints - floating, joints):  # prefer a robot with a fixed base
+        while subset and (found := list(_unsupported_features(model, subset, ideal_motors))):
+            remaining = subset.difference(*(feature.joints for feature in found))
+            subset = remaining if remaining != subset else set(sorted(subset)[:MAX_JOINTS])
+        if subset:
+            return subset
+    return set()
+
+
+def _joints_option(model: mujoco.MjModel, joints: set[int]) -> str:
+    names = joint_names(model)
+    chosen = [names[joint] for joint in sorted(joints)]
+    return f"joints = {json.dumps(chosen, ensure_ascii=False)}"
+
+
+# Locking the other joints
+
+
+def _lock_joints(
+    spec: mujoco.MjSpec, model: mujoco.MjModel, controlled: list[int], pose: Vector
+) -> None:
+    """Edit `spec`, which compiled to `model`, so that only the controlled joints are left.
+
+    The others are frozen at `pose`. The actuators are deleted too, so read their limits first.
+    """
+    kept, positions = set(controlled), model.jnt_qposadr[controlled]
+    locked = [joint for joint in spec.joints if joint.id not in kept]
+    data = mujoco.MjData(model)
+    data.qpos = pose
+    data.qpos[positions] = model.qpos0[positions]
+    mujoco.mj_kinematics(model, data)
+
+    obsolete = [*spec.keys, *spec.sensors, *spec.tuples, *spec.equalities, *spec.actuators]
+    obsolete += [flex for flex in spec.flexes if not flex_joints(model, flex.id) & kept]
+    _freeze_spring_parameters(spec, model)
+    _transfer_rotor_dynamics(spec)
+    _freeze_body_poses(spec, data, {model.jnt_bodyid[joint.id] for joint in locked})
+    obsolete += _shorten_tendons(spec, model, kept, pose)
+    for numbers in spec.numerics:
+        if numbers.name in _PER_JOINT_NUMERICS and len(numbers.data) == model.nv:
+            numbers.data = np.array(numbers.data)[model.jnt_dofadr[controlled]]
+            numbers.size = len(controlled)
+    for element in obsolete + locked:
+        spec.delete(element)
+    for key in range(model.nkey):
+        spec.add_key(name=model.key(key).name, qpos=model.key_qpos[key, positions])
+
+
+def _freeze_body_poses(spec: mujoco.MjSpec, data: mujoco.MjData, moved: set[int]) -> None:
+    """Make these bodies' poses in `data` their default poses, without moving their joint axes."""
+    # Adding anything to a spec clears its ids, so read them all first.
+    found = [
+        (body, data.body(body.id), data.body(body.parent.id), [joint.id for joint in body.joints])
+        for body in spec.bodies
+        if body.id in moved
+    ]
+    for body, pose, parent, joint_ids in found:
+        if body.frame is not None:  # leave the <frame> that it was written in
+            body.set_frame(body.parent.add_frame())
+        body.pos = (pose.xpos - parent.xpos) @ parent.xmat.reshape(3, 3)
+        mujoco.mju_mulQuat(body.quat, parent.xquat * (1, -1, -1, -1), pose.xquat)
+        body.alt.type = mujoco.mjtOrientation.mjORIENTATION_QUAT
+        for joint, index in zip(body.joints, joint_ids, strict=True):
+            if joint.frame is not None:
+                joint.set_frame(body.add_frame())
+            joint.pos = (data.xanchor[index] - pose.xpos) @ pose.xmat.reshape(3, 3)
+            joint.axis = data.xaxis[index] @ pose.xmat.reshape(3, 3)
+
+
+def _freeze_spring_parameters(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:
+    """Store the spring parameters that MuJoCo derives from the default pose, which will change."""
+    for joint in spec.joints:
+        if joint.springdamper.any():
+            joint.springdamper = (0.0, 0.0)
+            joint.stiffness[0] = model.jnt_stiffness[joint.id]
+            joint.damping[0] = model.dof_damping[model.jnt_dofadr[joint.id]]
+    for tendon in spec.tendons:
+        tendon.springlength = model.tendon_lengthspring[tendon.id]
+
+
+def _shorten_tendons(
+    spec: mujoco.MjSpec, model: mujoco.MjModel, controlled: set[int], pose: Vector
+) -> list[mujoco.MjsTendon]:
+    """Add a copy of each fixed tendon without its locked joints. Return the tendons to delete."""
+    obsolete = []
+    for index, tendon in enumerate(spec.tendons):
+        coefficients = tendon_coefficients(model, index)
+        locked = coefficients.keys() - controlled
+        if not tendon_joints(model, index) & controlled:
+            obsolete.append(tendon)
+        elif locked:
+            obsolete.append(tendon)
+            name, tendon.name = tendon.name, ""
+            shorter = spec.add_tendon(name=name)
+            for joint in sorted(coefficients.keys() & controlled):
+                shorter.wrap_joint(model.joint(joint).name, coefficients[joint])
+            for field in _TENDON_FIELDS:
+                setattr(shorter, field, getattr(tendon, field))
+            length = sum(coefficients[joint] * pose[model.jnt_qposadr[joint]] for joint in locked)
+            shorter.springlength = tendon.springlength - length
+            shorter.range = tendon.range - (length if model.tendon_limited[index] else 0.0)
+    return obsolete
+
+
+def _transfer_rotor_dynamics(spec: mujoco.MjSpec) -> None:
+    """Move each actuator's damping and armature to the joint or the tendon that it drives."""
+    on_joints = (mujoco.mjtTrn.mjTRN_JOINT, mujoco.mjtTrn.mjTRN_JOINTINPARENT)
+    for actuator in spec.actuators:
+        if actuator.trntype in on_joints:
+            target = spec.joint(actuator.target)
+        elif actuator.trntype == mujoco.mjtTrn.mjTRN_TENDON:
+            target = spec.tendon(actuator.target)
+        else:
+            continue
+        target.damping += actuator.gear[0] ** 2 * actuator.damping
+        target.armature += actuator.gear[0] ** 2 * actuator.armature

@@ -28,21 +28,21 @@ _QUINTIC_BASIS = (
 
 
 @compiled
-def _sample(pieces: Cube, places: Vector, spacing: float, periodic: bool, out: Cube) -> None:
-    """Horner's rule for the value and two derivatives. A place counts pieces from the start."""
-    for row, place in enumerate(places):
-        index = int(place) if periodic else min(int(place), len(pieces) - 1)
-        u = place - index
+def _sample(pieces: Cube, coordinates: Vector, spacing: float, periodic: bool, out: Cube) -> None:
+    """Horner's rule for the value and two derivatives. A coordinate is time / spacing."""
+    for row, coordinate in enumerate(coordinates):
+        index = int(coordinate) if periodic else min(int(coordinate), len(pieces) - 1)
+        u = coordinate - index
         piece = pieces[index % len(pieces)]
         for joint in range(piece.shape[1]):
-            value = slope = bend = 0.0
+            value = first = second = 0.0
             for power in range(5, -1, -1):
-                bend = bend * u + 2.0 * slope
-                slope = slope * u + value
+                second = second * u + 2.0 * first
+                first = first * u + value
                 value = value * u + piece[power, joint]
             out[row, 0, joint] = value
-            out[row, 1, joint] = slope / spacing
-            out[row, 2, joint] = bend / spacing**2
+            out[row, 1, joint] = first / spacing
+            out[row, 2, joint] = second / spacing**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Reference:
         """Interpolate (knots, joints) positions. A periodic set leaves out its closing knot."""
         count = len(knots)
         if periodic:
-            # On even knots the interpolation conditions are circulant, so an FFT solves them.
+            # On uniform knots the interpolation conditions are circulant, so an FFT solves them.
             angle = 2 * np.pi * np.fft.rfftfreq(count)[:, None]
             response = (66 + 52 * np.cos(angle) + 2 * np.cos(2 * angle)) / 120
             weights = np.fft.irfft(np.fft.rfft(knots, axis=0) / response, count, axis=0)
@@ -87,9 +87,9 @@ class Reference:
 
     def at(self, times: Vector) -> Cube:
         """(times, 3, joints) positions, velocities and accelerations, for times from 0 on."""
-        places = (np.maximum(times, 0.0) + self.offset) / self.spacing
-        samples = np.empty((len(places), 3, self.pieces.shape[2]))
-        _sample(self.pieces, places, spacing=self.spacing, periodic=self.periodic, out=samples)
+        coordinates = (np.maximum(times, 0.0) + self.offset) / self.spacing
+        samples = np.empty((len(coordinates), 3, self.pieces.shape[2]))
+        _sample(self.pieces, coordinates, spacing=self.spacing, periodic=self.periodic, out=samples)
         return samples
 
 

@@ -1,1 +1,1 @@
-"""Task data, suites, motions and stored calibrations: the constants that a policy may read."""
+"""Tasks, suites, reference trajectories and calibrations: constants that a policy may read."""

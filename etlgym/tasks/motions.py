@@ -1,10 +1,12 @@
-"""Sampling a task's `reference` or `path`, in whichever form it was given, at even knots."""
+"""Sampling a task's `reference` or `path`, in whichever form it was given, at uniform knots."""
+
+from __future__ import annotations
 
 import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,17 +14,19 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import Matrix, Vector
 from etlgym.base.user_code import load_attribute
 from etlgym.inputs.motion_log import BUILT_IN, is_table, is_table_file, table_rows
-from etlgym.inputs.smoothing import LogFit, TableMotion, table_motion
 from etlgym.inputs.tables import file_digest
-from etlgym.plants.loading import joint_names
 from etlgym.plants.robot import Robot
+from etlgym.plants.structure import joint_names
 from etlgym.plants.trajectory import Reference
 from etlgym.tasks.task import Task
 
+if TYPE_CHECKING:
+    from etlgym.inputs.smoothing import LogFit, TableMotion
+
 _KNOT_SPACING = 0.016
-#: How far the spline may miss the motion between knots, in rad and in m. A tenth of this in RMS
-#: is noise or a fast wiggle, which would come out as a false acceleration.
-_LARGEST_MISS = {"reference": 1e-3, "path": 5e-4}
+#: The largest interpolation error between knots, in rad and in m. The RMS limit is a tenth of this:
+#: more indicates noise or a fast oscillation, which would give spurious accelerations.
+_MAX_INTERPOLATION_ERROR = {"reference": 1e-3, "path": 5e-4}
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -54,17 +58,17 @@ def _function(source: Any, what: str) -> Callable[[float], Any]:
 
 
 def _check_smooth(what: str, at: Callable[[Vector], Matrix], spline: Reference, hint: str) -> None:
-    """Compare the spline with the motion half-way between knots, and at uneven places too.
+    """Compare the spline with the trajectory at the midpoints of knots, and at irregular times.
 
-    A wiggle at twice the rate of the knots is the same half-way as on them.
+    Midpoints alone would miss an oscillation at twice the knot rate, by aliasing.
     """
     pieces = np.arange(len(spline.pieces))
-    uneven = 0.25 + 0.5 * (pieces * _GOLDEN_RATIO % 1)
-    times = np.concatenate([pieces + 0.5, pieces + uneven]) * spline.spacing
-    misses = np.abs(spline.at(times)[:, 0] - at(times)).max(axis=1)
-    if max(misses.max(), 10 * math.sqrt(np.mean(misses**2))) > _LARGEST_MISS[what]:
+    irregular = 0.25 + 0.5 * (pieces * _GOLDEN_RATIO % 1)
+    times = np.concatenate([pieces + 0.5, pieces + irregular]) * spline.spacing
+    errors = np.abs(spline.at(times)[:, 0] - at(times)).max(axis=1)
+    if max(errors.max(), 10 * math.sqrt(np.mean(errors**2))) > _MAX_INTERPOLATION_ERROR[what]:
         raise InputError(
-            f"The {what} is not smooth near t = {times[misses.argmax()]:.3f} s: it must have no "
+            f"The {what} is not smooth near t = {times[errors.argmax()]:.3f} s: it must have no "
             f"jumps, and nothing faster than about 10 Hz. {hint}"
         )
 
@@ -79,7 +83,7 @@ def _warn_of_degrees(positions: Matrix) -> None:
 
 
 def _columns(task: Task, robot: Robot) -> tuple[str, tuple[str, ...]]:
-    """Which option holds the motion, and the names of its positions."""
+    """Which option holds the trajectory, and the names of its positions."""
     if task.path is None:
         return "reference", tuple(joint_names(robot.model))
     return "path", ("x", "y", "z")
@@ -94,7 +98,9 @@ def _cached_table(
     period: float | None,
     cutoff: float | None,
 ) -> TableMotion:
-    """Each environment of a task would read and smooth it again. A file's `digest` is its key."""
+    """Cached for a task's environments to share. `digest` invalidates it if the file changes."""
+    from etlgym.inputs.smoothing import table_motion  # imports scipy, which is slow
+
     rows = table_rows(what, source, names)
     try:
         return table_motion(rows, period, cutoff)
@@ -108,24 +114,24 @@ def _table(task: Task, what: str, names: tuple[str, ...], span: float) -> TableM
     motion = _cached_table(what, source, digest, names, task.period, task.smoothing)
     if log := motion.log:
         if span > log.usable:
-            most = math.floor(log.duration * (task.ticks + 1) / span + 1e-6)
+            max_ticks = math.floor(log.duration * (task.ticks + 1) / span + 1e-6)
             raise InputError(
                 f"The {what} is a log of {log.duration:.6g} s, and the episode needs {span:.4g} s. "
-                f"Set ticks = {most} or fewer."
+                f"Set ticks = {max_ticks} or fewer."
             )
-        log.warn_if_far()
+        log.warn_of_large_residuals()
     return motion
 
 
 def portable_motion(task: Task, robot: Robot) -> dict[str, Any]:
-    """The fields that give the same motion without a file of data."""
+    """The fields that give the same trajectory without a data file."""
     what, names = _columns(task, robot)
     source = getattr(task, what)
     return {what: table_rows(what, source, names)} if is_table_file(source) else {}
 
 
 def sample_motion(task: Task, robot: Robot, span: float) -> Knots:
-    """The first `span` seconds of the task's motion, checked to be smooth."""
+    """The first `span` seconds of the task's trajectory, checked to be smooth."""
     what, names = _columns(task, robot)
     source = getattr(task, what)
     if is_table(source):

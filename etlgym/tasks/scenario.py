@@ -1,4 +1,7 @@
-"""A task's robot and motion, and what each seed makes of them. It needs no calibration."""
+"""A task's robot and reference trajectory, and their randomisation by an episode's seed.
+
+Nothing here needs a calibration.
+"""
 
 import os
 import re
@@ -21,6 +24,17 @@ from etlgym.tasks.roaming import Roaming
 from etlgym.tasks.task import Task
 
 MODELS = ("panda", "pendulum")
+#: Half-widths of the uniform draws at variation = 1.
+_START_SPREAD, _CENTRE_SPREAD, _SIZE_SPREAD, _SPEED_SPREAD = 0.2, 0.04, 0.2, 0.2
+#: The seed of a roaming task's nominal trajectory.
+_NOMINAL_SEED = 0
+
+
+def resolve(value: Any, table: Mapping[str, Any]) -> Any:
+    """The value of a pluggable field: a table's entry, an imported attribute, or itself."""
+    if not isinstance(value, str):
+        return value
+    return table[value] if value in table else load_attribute(value)
 
 
 def _is_built_in(task: Task) -> bool:
@@ -37,22 +51,22 @@ def model_source(task: Task) -> Any:
     return shipped("assets", f"{task.model}.xml") if _is_built_in(task) else task.model
 
 
-def _robot_from(equations: Equations, task: Task) -> Robot:
+def _equations_robot(equations: Equations, task: Task) -> Robot:
     if task.site is not None or task.joints is not None or isinstance(task.start, str):
         raise InputError(
-            "Equations have no sites, joint names or keyframes. Give the motion as `reference` and "
-            "`start` as numbers, and leave out `site`, `path`, `payload` and `joints`."
+            "Equations have no sites, joint names or keyframes. Give the trajectory as `reference` "
+            "and `start` as numbers, and leave out `site`, `path`, `payload` and `joints`."
         )
     return robot_from_equations(equations, torque_limits=task.torque_limits, start=task.start)
 
 
 def robot_of(task: Task) -> Robot:
-    """Load the task's robot. A portable task holds it ready, with the options applied."""
+    """Load the task's robot. A portable task holds it already loaded, with the options applied."""
     model = load_attribute(str(task.model)) if names_code(task.model) else task.model
     if isinstance(model, Robot):
         return model
     if isinstance(model, Equations):
-        return _robot_from(model, task)
+        return _equations_robot(model, task)
     if model is not task.model:
         raise InputError(
             f"{task.model} must be an etlgym.Equations, as in `plant = etlgym.Equations(f, "
@@ -72,30 +86,17 @@ def portable_robot(task: Task, robot: Robot) -> dict[str, Any]:
     return {} if _is_built_in(task) else {"model": robot}
 
 
-#: Half-widths of the uniform draws at variation = 1.
-_START_SPREAD, _CENTRE_SPREAD, _SIZE_SPREAD, _SPEED_SPREAD = 0.2, 0.04, 0.2, 0.2
-#: Its draw stands for all of a roaming task's motions.
-_NOMINAL_SEED = 0
-
-
-def resolve(value: Any, table: Mapping[str, Any]) -> Any:
-    """What a pluggable field stands for: a table's entry, an imported attribute, or itself."""
-    if not isinstance(value, str):
-        return value
-    return table[value] if value in table else load_attribute(value)
-
-
 class Scenario:
-    """A task's robot and motion.
+    """A task's robot and reference trajectory.
 
     Args:
-        span: the seconds to cover of a motion with no period; by default, what an episode needs.
+        span: the seconds to cover of an aperiodic trajectory; by default, what an episode needs.
 
     Attributes:
-        start, reference: the start pose and the motion, before any variation; or one roaming draw.
-        roaming: what draws the motions of a task with `roam`, or None.
+        start, reference: the nominal start pose and trajectory, before any randomisation.
+        roaming: the generator of the trajectories of a task with `roam`, or None.
         span: the seconds that `reference` covers.
-        log: how far a logged motion is from its data, or None if the motion is not a log.
+        log: the residuals of a smoothed log, or None if the trajectory is not a log.
     """
 
     def __init__(self, task: Task, span: float | None = None) -> None:
@@ -104,25 +105,26 @@ class Scenario:
         # With no period, sample past the end, as far as a faster draw would go.
         needed = (task.ticks + 1) * task.tick * (1 + task.variation * _SPEED_SPREAD)
         self.span = task.period or span or needed
-        self.roaming, self.log = Roaming(task, robot) if task.roam else None, None
+        self.roaming = Roaming(task, robot) if task.roam else None
+        self.log = None
         if self.roaming:
             self.start, self.reference = self.motion(_NOMINAL_SEED)
         else:
             self._knots, self._spacing, self.log = sample_motion(task, robot, self.span)
             self._rest = robot.rest.copy()
-            self.reference = self._follow(self._knots, self._spacing, 0.0)
+            self.reference = self._joint_reference(self._knots, self._spacing, 0.0)
             self.start = self.reference.pieces[0, 0].copy() if task.start is None else self._rest
 
-    def _follow(self, knots: Matrix, spacing: float, offset: float) -> Reference:
+    def _joint_reference(self, knots: Matrix, spacing: float, offset: float) -> Reference:
         periodic = self.task.period is not None
         if self.task.path is not None:
             knots = PathSolver(self.robot, self._rest, self.task.orientation).solve(knots, periodic)
-        self.robot.check_within_ranges("The motion", knots)
+        self.robot.check_within_ranges("The reference trajectory", knots)
         return Reference.through(knots, spacing, periodic, offset)
 
     @property
     def varies(self) -> bool:
-        """Whether the seed draws the motion, so that `reference` is only one of many."""
+        """Whether the trajectory depends on the seed, so that `reference` is only one of many."""
         return self.task.roam or self.task.variation > 0
 
     def motion(self, seed: int) -> tuple[Vector, Reference]:
@@ -139,19 +141,21 @@ class Scenario:
         moved = centre + amount * _CENTRE_SPREAD * random.uniform(-1, 1, len(centre))
         size, speed = 1 + amount * random.uniform(-1, 1, 2) * (_SIZE_SPREAD, _SPEED_SPREAD)
         offset = amount * random.random() * (self.task.period or 0.0) / speed
-        reference = self._follow(
+        reference = self._joint_reference(
             moved + size * (self._knots - centre), self._spacing / speed, offset
         )
         return np.clip(self.start + shift, *self.robot.ranges.T), reference
 
     def payloads(self, seed: int) -> dict[int, float]:
-        """The payload's mass from each tick on. It starts at 0, and is light and heavy in turn."""
+        """The payload's mass from each tick on. It starts at 0, and alternates heavy and light."""
         task, random = self.task, generator(seed, "payload")
         schedule = {}
         for change in range(task.payload_changes if task.payload else 0):
-            when = (change + 1 + random.uniform(-0.35, 0.35)) / (task.payload_changes + 1)
-            share = random.uniform(0.1, 0.4) if change % 2 else random.uniform(0.6, 1.0)
-            schedule[max(1, round(when * task.ticks))] = share * task.payload
+            episode_fraction = (change + 1 + random.uniform(-0.35, 0.35)) / (
+                task.payload_changes + 1
+            )
+            mass_fraction = random.uniform(0.1, 0.4) if change % 2 else random.uniform(0.6, 1.0)
+            schedule[max(1, round(episode_fraction * task.ticks))] = mass_fraction * task.payload
         return schedule if random.random() < task.payload_share else {}
 
     def visited_states(self, count: int, random: np.random.Generator) -> Matrix:

@@ -7,7 +7,7 @@ import os
 import pickle
 import sys
 import tempfile
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,9 @@ FORMAT = 1
 _CLASSES = ("Task", "Equations", "ClassK")
 
 
+# JSON, for a stored spec
+
+
 def is_json(value: Any) -> bool:
     if isinstance(value, dict):
         return all(map(is_json, value.values()))
@@ -39,7 +42,7 @@ def is_json(value: Any) -> bool:
 
 
 class SampledMotion:
-    """A motion function, as its values at the times at which its task reads it."""
+    """A trajectory function, stored as its values at the times at which its task evaluates it."""
 
     def __init__(self, rows: list[list[float]]) -> None:
         self._values = {time: values for time, *values in rows}
@@ -48,8 +51,10 @@ class SampledMotion:
     def _spline(self) -> Any:
         from scipy.interpolate import CubicSpline
 
-        apart = {round(time, 4): time for time in sorted(self._values)}.values()
-        return CubicSpline(list(apart), [self._values[time] for time in apart], extrapolate=False)
+        distinct = {round(time, 4): time for time in sorted(self._values)}.values()
+        return CubicSpline(
+            list(distinct), [self._values[time] for time in distinct], extrapolate=False
+        )
 
     def __call__(self, time: float) -> Any:
         """Other times are read only if the task is changed. Past the samples, it gives NaN."""
@@ -69,12 +74,10 @@ def _samples(what: str, task: Task) -> list[list[float]]:
     return sorted(rows.values())
 
 
-def _name_of(what: str, code: Any) -> str:
+def _import_name(what: str, code: Any) -> str:
     """The `module:name` or `file.py:name` under which another process finds a function or class."""
-    name, module = (
-        getattr(code, "__qualname__", ""),
-        sys.modules.get(getattr(code, "__module__", "")),
-    )
+    name = getattr(code, "__qualname__", "")
+    module = sys.modules.get(getattr(code, "__module__", ""))
     file = getattr(module, "__file__", None)
     if not (module and file and module.__name__ != "__main__" and vars(module).get(name) is code):
         raise InputError(
@@ -129,7 +132,7 @@ def encode(what: str, value: Any, task: Task) -> Any:
     if what in ("reference", "path"):
         is_in_use = callable(getattr(task, what))  # an option may have replaced it
         return _tagged("motion", _samples(what, task) if is_in_use else [])
-    return _tagged("code", _name_of(what, value))
+    return _tagged("code", _import_name(what, value))
 
 
 def _decode_file(kind: str, content: str) -> Any:
@@ -143,7 +146,7 @@ def _decode_file(kind: str, content: str) -> Any:
 
 
 def decode(value: Any) -> Any:
-    """What `encode` was given. This imports the code that it names. Other values pass unchanged."""
+    """The inverse of `encode`. It imports the code that it names. Other values pass unchanged."""
     if not (isinstance(value, dict) and "etlgym" in value):
         return value
     check_format("The spec", "spec", {"kind": "spec", "format": value.get("format")}, FORMAT)
@@ -161,10 +164,15 @@ def decode(value: Any) -> Any:
         return load_attribute(content) if kind == "code" else _decode_file(kind, content)
 
 
-def _stated_options(task: Task) -> list[str]:
-    """Those not at their default. So a new option leaves the fingerprints in checkpoints valid."""
+# A self-contained pickle, for another process
+
+
+def _non_default_options(task: Task) -> list[str]:
+    """Only these enter a fingerprint, so that a new option leaves stored fingerprints valid."""
     return [
-        each.name for each in fields(task) if repr(getattr(task, each.name)) != repr(each.default)
+        each.name
+        for each in dataclasses.fields(task)
+        if repr(getattr(task, each.name)) != repr(each.default)
     ]
 
 
@@ -182,14 +190,14 @@ class PackedTask:
     @classmethod
     def of(cls, task: TaskLike) -> "PackedTask":
         task = get_task(task)
-        namesake = BUILT_IN_TASKS.get(task.name)
-        built_in = task is namesake or repr(task) == repr(namesake)
+        built_in_task = BUILT_IN_TASKS.get(task.name)
+        built_in = task is built_in_task or repr(task) == repr(built_in_task)
         identity: list[Any] = [task.name]
         if not built_in:
             setup = Setup(task)
             changes = portable_motion(task, setup.scenario.robot)
             changes["network"] = one_way_delays(task.network)
-            for name in _stated_options(task):
+            for name in _non_default_options(task):
                 value = changes.get(name, getattr(task, name))
                 if name in PLUGGABLE and isinstance(value, str) and ":" in value:
                     changes[name], value = resolve(value, {}), code_of(value)

@@ -14,6 +14,12 @@ from etlgym.inputs.motion_log import BUILT_IN, is_table_file
 from etlgym.tasks.scenario import MODELS, names_code
 from etlgym.tasks.task import FIELDS, NEEDS_OWN_CALIBRATION, PLUGGABLE, Task
 
+TaskLike: TypeAlias = Task | PathLike
+
+DEFAULT_SUITE = "paper"
+
+# The built-in tasks
+
 _PANDA = Task(
     name="Panda-v0",
     model="panda",
@@ -91,7 +97,7 @@ _ROAM = (
     _roaming("PandaRoamDear-v0", send_price=3.0, update_price=10.0),
 )
 
-# It keeps PandaRoam-v0's calibration: the robot is the same, and the motions are no faster.
+# It keeps PandaRoam-v0's calibration: the robot is the same, and its trajectories are no faster.
 _FLEET_ARM = _ROAMING.replace(pace=(0.3, 1.0), payload=1.5, payload_share=1 / 3)
 _FLEET = (
     _FLEET_ARM.replace(name="PandaFleet6-v0", arms=6, slots=1),
@@ -128,71 +134,7 @@ PURPOSES = {
 }
 
 
-TaskLike: TypeAlias = Task | PathLike
-#: The options, other than motions, whose text is a file's path unless it is one of these names.
-_FILE_KEYS: dict[str, Collection[str]] = {
-    "model": MODELS,
-    "calibration": BUILT_IN_TASKS,
-    "network": (),
-}
-
-
-def calibration_path(task_file: PathLike) -> Path:
-    """Where `etlgym calibrate` stores the calibration of a task file."""
-    return Path(task_file).with_suffix(".calibration.json")
-
-
-def _names_data_file(key: str, value: Any) -> bool:
-    """Whether an option that names no code names a file."""
-    if key in BUILT_IN:
-        return is_table_file(value)
-    return key in _FILE_KEYS and isinstance(value, str) and value not in _FILE_KEYS[key]
-
-
-def code_in(table: Mapping[str, Any]) -> dict[str, str]:
-    """The options that are `file.py:name` or `module:name`, so that making the task runs code."""
-    code = {"model": table["model"]} if names_code(table.get("model")) else {}
-    for key in PLUGGABLE:
-        value = table.get(key)
-        if isinstance(value, str) and ":" in value and not _names_data_file(key, value):
-            code[key] = value
-    return code
-
-
-def anchor_paths(table: dict[str, Any], folder: Path) -> None:
-    """Make the file's paths relative to its own folder."""
-    code = code_in(table)
-    for key, value in table.items():
-        if key in code:
-            if file := source_file(value, folder):
-                table[key] = f"{file}:{value.rpartition(':')[2]}"
-        elif _names_data_file(key, value):
-            table[key] = str(folder / os.path.expanduser(value))
-
-
-def read_task(path: PathLike) -> Task:
-    """Read a task file. Its keys are `Task`'s fields, `format` and `base`."""
-    table = read_toml(path, "task")
-    try:
-        for key in table:
-            check_name("key", key, (*FIELDS, "base", "format"))
-        anchor_paths(table, Path(path).absolute().parent)
-        table.setdefault("name", Path(path).stem)
-        if isinstance(table["name"], str) and table["name"] in BUILT_IN_TASKS:
-            raise InputError(f"The name {table['name']!r} belongs to a built-in task.")
-        own = calibration_path(path).absolute()
-        if "base" not in table or own.exists() or table.keys() & NEEDS_OWN_CALIBRATION:
-            table.setdefault("calibration", str(own))
-        if "base" in table:
-            return lookup("base task", table.pop("base"), BUILT_IN_TASKS).replace(**table)
-        if "model" not in table:
-            raise InputError(
-                "It needs `model` (an MJCF or URDF file, or file.py:name of an etlgym.Equations), "
-                "or `base`."
-            )
-        return Task(**table)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+# Finding tasks and suites
 
 
 def get_task(task: TaskLike) -> Task:
@@ -200,11 +142,8 @@ def get_task(task: TaskLike) -> Task:
     if isinstance(task, Task):
         return task
     if isinstance(task, str | os.PathLike) and os.fspath(task).lower().endswith(".toml"):
-        return read_task(task)
+        return _read_task(task)
     return lookup("task", str(task).removeprefix("etlgym:").removeprefix("etlgym/"), BUILT_IN_TASKS)
-
-
-DEFAULT_SUITE = "paper"
 
 
 def suite_tasks(suite: str) -> tuple[str, ...]:
@@ -236,6 +175,74 @@ def nearest_suite(names: Iterable[str]) -> str:
 
 
 def suite_folder(folder: PathLike, suite: str) -> Path:
-    """The default suite's files lie in `folder` itself, and another's in a folder of its name."""
+    """The default suite's files are in `folder` itself, and another's in a folder of its name."""
     suite_tasks(suite)
     return Path(folder) if suite == DEFAULT_SUITE else Path(folder, suite)
+
+
+# Task files
+
+#: The options, other than trajectories, whose text is a file path unless it is one of these names.
+_FILE_KEYS: dict[str, Collection[str]] = {
+    "model": MODELS,
+    "calibration": BUILT_IN_TASKS,
+    "network": (),
+}
+
+
+def calibration_path(task_file: PathLike) -> Path:
+    """Where `etlgym calibrate` stores the calibration of a task file."""
+    return Path(task_file).with_suffix(".calibration.json")
+
+
+def _names_data_file(key: str, value: Any) -> bool:
+    """Whether an option that names no code names a file."""
+    if key in BUILT_IN:
+        return is_table_file(value)
+    return key in _FILE_KEYS and isinstance(value, str) and value not in _FILE_KEYS[key]
+
+
+def code_in(table: Mapping[str, Any]) -> dict[str, str]:
+    """The options that are `file.py:name` or `module:name`, so that making the task runs code."""
+    code = {"model": table["model"]} if names_code(table.get("model")) else {}
+    for key in PLUGGABLE:
+        value = table.get(key)
+        if isinstance(value, str) and ":" in value and not _names_data_file(key, value):
+            code[key] = value
+    return code
+
+
+def anchor_paths(table: dict[str, Any], folder: Path) -> None:
+    """Resolve the relative paths among a task's options against `folder`, in place."""
+    code = code_in(table)
+    for key, value in table.items():
+        if key in code:
+            if file := source_file(value, folder):
+                table[key] = f"{file}:{value.rpartition(':')[2]}"
+        elif _names_data_file(key, value):
+            table[key] = str(folder / os.path.expanduser(value))
+
+
+def _read_task(path: PathLike) -> Task:
+    """Read a task file. Its keys are `Task`'s fields, `format` and `base`."""
+    table = read_toml(path, "task")
+    try:
+        for key in table:
+            check_name("key", key, (*FIELDS, "base", "format"))
+        anchor_paths(table, Path(path).absolute().parent)
+        table.setdefault("name", Path(path).stem)
+        if isinstance(table["name"], str) and table["name"] in BUILT_IN_TASKS:
+            raise InputError(f"The name {table['name']!r} belongs to a built-in task.")
+        calibration_file = calibration_path(path).absolute()
+        if "base" not in table or calibration_file.exists() or table.keys() & NEEDS_OWN_CALIBRATION:
+            table.setdefault("calibration", str(calibration_file))
+        if "base" in table:
+            return lookup("base task", table.pop("base"), BUILT_IN_TASKS).replace(**table)
+        if "model" not in table:
+            raise InputError(
+                "It needs `model` (an MJCF or URDF file, or file.py:name of an etlgym.Equations), "
+                "or `base`."
+            )
+        return Task(**table)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

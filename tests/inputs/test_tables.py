@@ -55,7 +55,7 @@ def test_dates_and_clock_times_are_seconds(folder):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (TEXT + "2,,5", "line 5: '' in column 2 is no number"),
+        (TEXT + "2,,5", "line 5: '' in column 2 is not a number"),
         (TEXT + "2,1", "line 5: '' in column 3"),
         (TEXT + "2,nan,5", "line 5: 'nan' in column 2"),
         (TEXT + "Total,1,5", "line 5: 'Total' in column 1"),

@@ -1,4 +1,4 @@
-"""Robots of the kinds that people bring."""
+"""Typical users' robot models."""
 
 from pathlib import Path
 

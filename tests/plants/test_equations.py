@@ -57,7 +57,7 @@ def task_of(equations, **options):
 @pytest.mark.parametrize("name", PLANTS)
 @settings(max_examples=4)
 @given(seed=st.integers(0, 99), tick=st.sampled_from([0.001, 0.005, 0.05]))
-def test_the_motion_is_scipys(name, seed, tick):
+def test_the_solution_is_scipys(name, seed, tick):
     (equations, mass), random = PLANTS[name], np.random.default_rng(seed)
     n = equations.joints
     state = random.uniform(1, 2, 2 * n)
@@ -86,7 +86,7 @@ def test_dry_friction_stops_a_slider_where_it_should():
 
 
 @pytest.mark.parametrize("f", [lambda q, dq: dq**3, lambda q, dq: math.exp(dq[0])])
-def test_a_plant_that_blows_up_is_unstable_and_keeps_its_last_state(f):
+def test_a_plant_that_diverges_is_unstable_and_keeps_its_last_state(f):
     plant = started(Equations(f, 1), np.array([0.0, 20.0]))
     assert len(plant.advance(ONE_ARM, 0.005)) == 0
     assert plant["state"][0].tolist() == [0, 20]
@@ -136,7 +136,7 @@ def test_f_may_change_its_arguments():
     assert started(Equations(careless, 1), np.array([1.0, 0.0]))["state"][0].tolist() == [1, 0]
 
 
-def test_copies_restored_states_and_batches_go_on_alike():
+def test_copies_restored_states_and_batches_continue_identically():
     task = task_of(Equations(van_der_pol(1), 1, mass=lambda q: 2 + q**2), process_noise=0.1)
     env, actions = etlgym.make(task), random_actions(20)
     env.reset(seed=3)

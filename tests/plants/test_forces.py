@@ -1,6 +1,5 @@
-"""The plant's forces and limits, against MuJoCo's own on generated models."""
+"""The plant's forces, against MuJoCo's own on generated models."""
 
-import itertools
 import warnings
 
 import mujoco
@@ -9,49 +8,13 @@ import pytest
 from helpers import ARM
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from plants.chain import JOINTS, MOTORS, chain, flags, loaded, some
 
 from etlgym import InputError
 from etlgym.plants.kinematics import site_positions
 from etlgym.plants.plant import dynamics_at, mass_at
-from etlgym.plants.robot import load_robot
 
 pytestmark = pytest.mark.filterwarnings("ignore:Actuator.*delay")
-
-JOINTS = ["a", "b", "c", "d"]
-CHAIN = """<mujoco>
-  <compiler angle="radian" {compiler}/>
-  <option {option}><flag {flags}/></option>
-  <default><joint armature="0.5"/>
-    <geom size="0.03" type="capsule" fromto="0 0 0 .3 .1 0"/></default>
-  <worldbody>
-    <site name="anchor" pos="0.2 0.5 0.9"/>
-    <body {body}>
-      <joint name="a" axis="0 1 0" {a}/> <geom {geom}/>
-      <frame pos="0.3 0 0" euler="0.3 0 0.2"><body euler="0 0.4 0">
-        <joint name="b" axis="1 1 0" pos="0 0.1 0" {b}/>
-        <frame euler="0 0 1"><joint name="c" axis="1 0 0" type="slide" {c}/></frame> <geom/>
-        <body pos="0.3 0 0" {body}>
-          <joint name="d" axis="0 1 1" pos="0.05 0 0" {d}/> <geom/> <site name="tip" pos="0.3 0 0"/>
-        </body>
-      </body></frame>
-    </body>
-  </worldbody>
-  <tendon>{tendons}</tendon>
-  <actuator>{actuators}</actuator>
-</mujoco>"""
-MOTORS = "".join(
-    f'<motor joint="{name}" gear="2" damping="0.1" armature="0.02"/>' for name in JOINTS
-)
-
-
-def some(*choices):
-    return st.lists(st.sampled_from(choices), unique=True).map(" ".join)
-
-
-def flags(*names):
-    return st.lists(st.sampled_from(names), unique=True, max_size=2).map(
-        lambda chosen: " ".join(f'{name}="disable"' for name in chosen)
-    )
 
 
 JOINT = st.one_of(
@@ -84,21 +47,6 @@ PASSIVE = st.fixed_dictionaries(
 )
 
 
-@pytest.fixture(scope="module")
-def file(tmp_path_factory):
-    return tmp_path_factory.mktemp("models") / "chain.xml"
-
-
-def chain(**parts):
-    blank = ("compiler", "option", "flags", "body", "geom", "tendons", "actuators", *JOINTS)
-    return CHAIN.format(**dict.fromkeys(blank, "") | parts)
-
-
-def loaded(file, text, **options):
-    file.write_text(text)
-    return load_robot(file, **options)
-
-
 @settings(max_examples=200)
 @given(PASSIVE, st.sets(st.integers(0, 3), min_size=1).map(sorted), st.integers(0, 99))
 def test_f_and_m_are_mujocos_with_any_joints_locked(file, parts, kept, seed):
@@ -123,73 +71,6 @@ def test_f_and_m_are_mujocos_with_any_joints_locked(file, parts, kept, seed):
     np.testing.assert_allclose(ours @ dynamics_at(robot, state)[0], force[kept], atol=1e-6)
     tip = site_positions(robot, state[:, : len(kept)])[0]
     np.testing.assert_allclose(tip, data.site("tip").xpos, atol=1e-12)
-
-
-KINDS = [
-    "motor",
-    'general gainprm="-3"',
-    'general gainprm="2" dyntype="filterexact" dynprm="0.001"',
-    'general dyntype="integrator" actrange="-0.5 4"',
-    'cylinder area="2" bias="0.5 0 0"',
-    'position kp="30" forcerange="-7 9"',
-    'velocity kv="30" forcerange="-7 9"',
-    'pid kp="30" kv="2" forcerange="-7 9"',
-    'pid kp="0" input="ff"',
-    'dcmotor resistance="2" motorconst="3" saturation="4"',
-]
-ACTUATOR = st.builds(
-    '<{} {} gear="{}" group="{}" {}/>'.format,
-    st.sampled_from(KINDS),
-    st.sampled_from(['joint="a"', 'jointinparent="a"', 'tendon="pulley"']),
-    st.sampled_from([1, -2.5]),
-    st.sampled_from([0, 0, 2]),
-    some('ctrlrange="-2 3"', 'forcerange="-1 20"'),
-).filter(lambda text: text.count("forcerange") < 2 and not ("dcmotor" in text and "range" in text))
-
-
-def extreme_torques(model):
-    """The lowest and highest torque on the first joint, once every activation has settled."""
-    torques = []
-    model.opt.timestep = 1e3
-    for controls in itertools.product([-1e8, 1e8], repeat=model.nactuator):
-        # A servo's set-point stays in its range, so a joint far from it shows the servo's limit.
-        for away in (-1e3, 1e3):
-            data = mujoco.MjData(model)
-            data.ctrl = np.repeat(controls, model.actuator_ctrlnum)
-            filtered = model.actuator_dyntype == mujoco.mjtDyn.mjDYN_FILTER
-            model.actuator_dyntype[filtered] = mujoco.mjtDyn.mjDYN_FILTEREXACT
-            model.actuator_actearly[:] = True
-            data.qpos[0] = data.qvel[0] = away
-            mujoco.mj_forward(model, data)
-            torques.append(data.qfrc_actuator[0])
-    ends = np.array([min(torques), max(torques)])
-    return np.where(np.abs(ends) > 1e6, np.copysign(np.inf, ends), ends)
-
-
-@settings(max_examples=200)
-@given(
-    st.lists(ACTUATOR, min_size=1, max_size=2),
-    some('actuatorfrcrange="-6 5"'),
-    some('actuatorfrcrange="-1.5 2.5"'),
-    flags("clampctrl", "actuation"),
-)
-def test_torque_limits_are_the_most_that_mujoco_gives(file, actuators, joint, tendon, disabled):
-    text = chain(
-        a=joint,
-        option='actuatorgroupdisable="2"',
-        flags=disabled,
-        tendons=f'<fixed name="pulley" {tendon}><joint joint="a" coef="-2"/></fixed>',
-        actuators="".join(actuators),
-    )
-    expected = extreme_torques(mujoco.MjModel.from_xml_string(text))
-    if not expected.any():
-        with pytest.raises(InputError, match="no enabled actuator drives 'a'"):
-            loaded(file, text, joints=["a"])
-    elif tendon and text.count('tendon="pulley"') == 2:
-        with pytest.raises(InputError, match="shares its tendon's actuatorfrcrange"):
-            loaded(file, text, joints=["a"])
-    else:
-        np.testing.assert_allclose(loaded(file, text, joints=["a"]).torque_limits[0], expected)
 
 
 PAIR = '<fixed name="x" {}><joint joint="a" coef="1"/><joint joint="b" coef="{}"/></fixed>'
@@ -267,7 +148,7 @@ def test_a_payload_has_no_weight_when_gravity_is_disabled(file):
     assert not dynamics_at(robot, np.zeros((1, 8)), payload=2.0).any()
 
 
-def test_a_motion_must_keep_off_a_tendons_stop_even_if_a_joint_on_it_is_locked(file):
+def test_a_trajectory_must_stay_in_a_tendons_range_even_if_a_joint_on_it_is_locked(file):
     text = chain(tendons=PAIR.format('range="-1 1"', 1))
     robot = loaded(file, text, joints=["a"], start=[0, 0.75, 0, 0])
     robot.check_within_ranges("The motion", np.array([[-1.7], [0.2]]))

@@ -53,7 +53,7 @@ def test_a_joint_is_kept_inside_a_range_that_the_nearest_solution_would_leave():
 def test_a_keyframe_is_tried_before_other_poses():
     home, points = "0 0 0 -1.5 0 1.5 0.7", circle([-0.2, 0.4, 0.3])
     text = PANDA.replace("</mujoco>", f'<keyframe><key qpos="{home}"/></keyframe></mujoco>')
-    text = text.replace('7" range="-2.8973 2.8973"', '7" range="0.5 2"')  # the own pose is outside
+    text = text.replace('7" range="-2.8973 2.8973"', '7" range="0.5 2"')  # excludes the default
     # The last joint cannot move the flange's centre, so it shows which pose was the rest pose.
     np.testing.assert_allclose(solved(robot_from(text, "flange"), points)[:, 6], 0.7, atol=1e-6)
 
@@ -71,7 +71,7 @@ def test_a_site_that_no_joint_moves_is_refused(folder):
         solved(robot, circle([0.4, 0, 0.5]))
 
 
-def test_similar_paths_get_similar_motions():
+def test_similar_paths_get_similar_trajectories():
     robot = robot_from(PANDA, "flange")
     for bearing in np.linspace(-2, 2, 5):
         solver = PathSolver(robot, robot.rest, None)

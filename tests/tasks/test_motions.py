@@ -1,3 +1,5 @@
+"""Each form of a task's `reference` and `path`."""
+
 import dataclasses
 import json
 import math
@@ -8,12 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import ARM
-from hypothesis import given
-from hypothesis import strategies as st
 
 import etlgym
 from etlgym import InputError, Task
-from etlgym.inputs.smoothing import smooth, table_motion
 from etlgym.plants.kinematics import site_positions
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.serialise import PackedTask
@@ -21,7 +20,7 @@ from etlgym.tasks.serialise import PackedTask
 STEP = 2 * math.pi / 4096
 TIMES = np.linspace(0, 3, 301)
 LOG = np.column_stack([TIMES, 0.5 * np.sin(2 * TIMES), 0.2 * TIMES])
-borrows = pytest.mark.filterwarnings("ignore:The calibration of Pendulum")
+reuses_calibration = pytest.mark.filterwarnings("ignore:The calibration of Pendulum")
 
 
 @pytest.fixture
@@ -45,23 +44,14 @@ def test_a_quantised_noisy_uneven_log_gives_the_true_acceleration(arm, rate, noi
     with warnings.catch_warnings(action="error"):
         scenario = arm(reference=np.column_stack([1.7e9 + times, logged]))
     motion = scenario.reference.at(times)
-    misses = np.abs(motion[:, 2] - true * (-4, 0))
-    assert misses.max() < 0.5 and np.median(misses) < 0.05
+    errors = np.abs(motion[:, 2] - true * (-4, 0))
+    assert errors.max() < 0.5 and np.median(errors) < 0.05
     distances = np.abs(motion[:, 0] - logged)
     assert scenario.log.largest_misses == pytest.approx(distances.max(axis=0), rel=0.01)
     assert scenario.log.rms_misses == pytest.approx(np.sqrt((distances**2).mean(axis=0)), rel=0.01)
 
 
-@pytest.mark.parametrize("frequency", [1.0, 2.0, 3.0])
-def test_smoothing_is_the_stated_low_pass_filter(frequency):
-    times = np.linspace(0, 20, 4001)
-    wave = np.sin(2 * np.pi * frequency * times)
-    spline, _ = smooth(times, wave[:, None], np.array([2.0]), end=20)
-    gain = 1 / (1 + (frequency / 2) ** 8)
-    np.testing.assert_allclose(spline(times)[1500:2500, 0], gain * wave[1500:2500], atol=0.01)
-
-
-def test_every_form_of_a_table_gives_the_same_motion(arm, folder):
+def test_every_form_of_a_table_gives_the_same_trajectory(arm, folder):
     np.save("log.npy", LOG)
     shuffled = np.column_stack([LOG[:, 2], 1000 * TIMES + 500, 7 + TIMES, LOG[:, 1]])
     write_csv("named.csv", shuffled, "Elbow [rad],Time (ms),current,shoulder")
@@ -78,7 +68,7 @@ def test_a_changed_file_is_read_again(arm):
         )
 
 
-def test_the_smoothed_motion_does_not_depend_on_the_episodes_length(arm):
+def test_the_smoothed_trajectory_does_not_depend_on_the_episodes_length(arm):
     noisy = LOG + np.random.default_rng(0).normal(size=LOG.shape) * (0, 1e-3, 1e-3)
     short, long = (arm(reference=noisy, ticks=n).reference.at(TIMES[:50]) for n in (100, 600))
     np.testing.assert_allclose(short, long, atol=1e-3)
@@ -91,19 +81,6 @@ def test_a_log_can_repeat_and_its_cutoff_can_be_set(arm):
     later = scenario.reference.at(TIMES + 6)[:, 0, 0]
     np.testing.assert_allclose(later, np.sin(2 * np.pi * TIMES / 3), atol=1e-3)
     assert scenario.log.cutoffs == (2.0, 2.0)
-
-
-@given(st.lists(st.tuples(st.floats(0.3, 5), st.floats(-3, 3)), min_size=2, max_size=12))
-def test_waypoints_are_met_in_time_with_no_overshoot_and_then_held(steps):
-    intervals, heights = np.transpose(steps)
-    times = np.cumsum(intervals) - intervals[0]
-    at = table_motion(np.column_stack([times, heights]), None, None).at
-    np.testing.assert_allclose(at(times)[:, 0], heights, atol=1e-9)
-    for row, rise in enumerate(np.diff(heights)):
-        between = at(np.linspace(times[row], times[row + 1], 50))[:, 0]
-        assert (np.diff(between) * np.sign(rise) >= -1e-9).all()
-    ends = at(np.array([1e-3, times[-1] - 1e-3, times[-1] + 9]))[:, 0]
-    np.testing.assert_allclose(ends, heights[[0, -1, -1]], atol=1e-5)
 
 
 def test_a_path_takes_waypoints_and_a_set_point(arm):
@@ -126,7 +103,7 @@ def test_tasks_with_long_tables_differ_in_print():
     assert repr(Task("a", "a.xml", reference=LOG)) != repr(Task("a", "a.xml", reference=other))
 
 
-def wiggle(frequency, size):
+def oscillation(frequency, size):
     return lambda t: (0.4, 0, size * math.sin(2 * math.pi * frequency * t))
 
 
@@ -137,13 +114,13 @@ def wiggle(frequency, size):
             {"path": lambda t: (0.4, 0, 0.005 * (t > 1))},
             r"path is not smooth near t = (1\.0|0\.99)",
         ),
-        ({"path": wiggle(60, 2e-4)}, "path is not smooth"),
-        ({"path": wiggle(2 * 188 / 3.005, 1e-3)}, "path is not smooth"),
+        ({"path": oscillation(60, 2e-4)}, "path is not smooth"),
+        ({"path": oscillation(2 * 188 / 3.005, 1e-3)}, "path is not smooth"),
         ({"reference": lambda t: (round(math.sin(t) / STEP) * STEP / 2, 0)}, "as a table"),
         ({"reference": LOG, "ticks": 700}, "log of 3 s.*Set ticks = 600"),
         ({"reference": LOG, "period": 4.0}, "less than period"),
         ({"reference": LOG[:, :2]}, "2 columns, and needs 3: the time, then shoulder, elbow"),
-        ({"reference": LOG[::-1]}, "time goes back in row 2"),
+        ({"reference": LOG[::-1]}, "time decreases in data row 2"),
         ({"reference": LOG * (1000, 1, 1)}, "Times must be in seconds"),
         ({"reference": np.delete(LOG, slice(51, 200), 0)}, "no samples from 0.5 s to 2 s"),
         ({"reference": [[0, 0, 0], [0, 1, 1]]}, "same time"),
@@ -159,7 +136,7 @@ def wiggle(frequency, size):
         ({"reference": "pendlum"}, "Did you mean 'pendulum'"),
     ],
 )
-def test_a_motion_that_cannot_be_used_is_refused_with_its_cause(arm, options, cause):
+def test_a_trajectory_that_cannot_be_used_is_refused_with_its_cause(arm, options, cause):
     with pytest.raises(InputError, match=cause):
         arm(site="tip", **options)
 
@@ -173,7 +150,7 @@ def test_degrees_and_outliers_get_a_warning(folder):
         Scenario(Task("swing", "pendulum", reference=spiked, ticks=600))
 
 
-@borrows
+@reuses_calibration
 def test_a_packed_task_needs_no_file_and_follows_its_content(folder):
     task = etlgym.TASKS["Pendulum-v0"].replace(reference=write_csv("a:b.csv", LOG[:, :2]), ticks=50)
     packed, pieces = PackedTask.of(task), Scenario(task).reference.pieces
@@ -183,7 +160,7 @@ def test_a_packed_task_needs_no_file_and_follows_its_content(folder):
     np.testing.assert_array_equal(Scenario(pickle.loads(packed.payload)).reference.pieces, pieces)
 
 
-@borrows
+@reuses_calibration
 @pytest.mark.parametrize("value", ["0.5", "[0.5]", "[[0, 0.6], [0.1, 0.5]]", "log.csv"])
 def test_set_takes_each_form(cli, folder, value):
     write_csv("log.csv", [[0, 0.5]], "t,q")
@@ -200,9 +177,7 @@ URDF = """<robot name="arm">
 </robot>"""
 
 
-def test_a_urdf_and_a_logged_csv_go_from_nothing_to_a_comparison_table(
-    cli, folder, quick_calibration
-):
+def test_a_urdf_and_a_logged_csv_give_a_comparison_table(cli, folder, quick_calibration):
     lab = folder / "lab"
     lab.mkdir()
     (lab / "arm.urdf").write_text(URDF)

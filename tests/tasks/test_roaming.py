@@ -31,7 +31,7 @@ def test_a_draw_starts_at_rest_and_stays_inside_the_real_arms_limits(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_draw_is_wide_has_slow_and_fast_stretches_and_does_not_repeat(seed):
+def test_a_draw_is_wide_has_slow_and_fast_phases_and_does_not_repeat(seed):
     motion = PANDA.motion(seed)[1].at(TIMES)
     assert np.linalg.norm(np.ptp(motion[:, 0], axis=0)) > 2.5
     speeds = np.linalg.norm(motion[50:, 1], axis=1).reshape(-1, 25).mean(axis=1)
@@ -41,12 +41,12 @@ def test_a_draw_is_wide_has_slow_and_fast_stretches_and_does_not_repeat(seed):
     assert distances[np.abs(TIMES[:, None] - TIMES) > 2].min() > 0.5
 
 
-def test_the_episodes_length_does_not_change_its_motion():
+def test_the_episodes_length_does_not_change_its_trajectory():
     short = Scenario(ROAM.replace(ticks=100)).motion(3)[1]
     np.testing.assert_allclose(short.at(TIMES[:26]), PANDA.motion(3)[1].at(TIMES[:26]), atol=1e-9)
 
 
-def test_the_seed_draws_the_pace_and_who_has_a_payload():
+def test_the_seed_draws_the_pace_and_whether_there_is_a_payload():
     scenario = Scenario(ROAM.replace(pace=(0.2, 0.5), payload=1.0, payload_share=0.3))
     speeds = [
         [np.abs(each.motion(seed)[1].at(TIMES)[:, 1]).mean() for each in (scenario, PANDA)]
@@ -69,7 +69,7 @@ def test_a_users_weak_robot_roams_more_slowly_and_inside_its_limits(folder):
         Scenario(strong.replace(torque_limits=(0.5, 0.5)))
 
 
-def test_roaming_and_a_given_motion_replace_each_other():
+def test_roaming_and_a_given_trajectory_replace_each_other():
     roaming = etlgym.TASKS["PandaVaried-v0"].replace(roam=True)
     assert (roaming.path, roaming.period, roaming.variation) == (None, None, 0)
     assert not ROAM.replace(reference=ROAM.start).roam
@@ -86,6 +86,6 @@ def test_roaming_and_a_given_motion_replace_each_other():
         ({"speed_limits": [1]}, "needs 7"),
     ],
 )
-def test_roaming_that_cannot_be_is_refused(options, cause):
+def test_infeasible_roaming_is_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         Scenario(ROAM.replace(**options))

@@ -1,3 +1,5 @@
+"""The simulated Panda, against published values and scipy's solver."""
+
 import json
 
 import mujoco
@@ -5,12 +7,11 @@ import numpy as np
 import pytest
 from helpers import DATA
 from scipy.integrate import solve_ivp
-from scipy.interpolate import make_interp_spline
 
 from etlgym import TASKS
 from etlgym.plants.kinematics import site_positions
 from etlgym.plants.plant import Plant, dynamics_at, mass_at
-from etlgym.plants.trajectory import Reference, panda_path
+from etlgym.plants.trajectory import panda_path
 from etlgym.tasks.scenario import Scenario
 
 CHECKS = json.loads((DATA / "panda_check_values.json").read_text())
@@ -59,19 +60,6 @@ def test_the_flange_follows_the_path_pointing_down_in_every_period():
     np.testing.assert_allclose(data.site_xmat[0], np.diag([1, -1, -1]).ravel(), atol=1e-6)
 
 
-@pytest.mark.parametrize("periodic", [True, False])
-def test_the_spline_and_its_derivatives_are_scipys(periodic):
-    knots = np.random.default_rng(0).normal(size=(21, 3))
-    knots[-1] = knots[0]
-    oracle = make_interp_spline(
-        np.arange(21) / 10, knots, k=5, bc_type="periodic" if periodic else None
-    )
-    times = np.linspace(0, 2, 101)
-    ours = Reference.through(knots[:-1] if periodic else knots, 0.1, periodic).at(times)
-    for order in range(3):
-        np.testing.assert_allclose(ours[:, order], oracle(times, order), atol=1e-7)
-
-
 def test_a_tick_solves_the_stated_dynamics():
     plant = Plant(PANDA.robot, 1)
     start, torque = (
@@ -100,13 +88,3 @@ def test_a_payload_is_a_force_that_leaves_the_mass_matrix_alone():
     np.testing.assert_array_equal(plant["mass"][0], mass)
     weight = -2 * 9.81 * (heights[0] - heights[1]) / 2e-6
     np.testing.assert_allclose(mass @ (plant["dynamics"][0] - free), weight, atol=1e-6)
-
-
-def test_varied_motions_differ_and_are_always_reachable():
-    varied = Scenario(TASKS["PandaVaried-v0"])
-    motions = [varied.motion(seed) for seed in range(300)]
-    assert np.ptp([start for start, _ in motions], axis=0).min() > 0.3
-    assert np.ptp([reference.duration for _, reference in motions]) > 1
-    paths = np.array([site_positions(varied.robot, r.pieces[::4, 0]) for _, r in motions])
-    assert np.ptp(paths.mean(axis=1), axis=0).min() > 0.06
-    assert np.ptp(np.ptp(paths[:, :, 0], axis=1)) > 0.06

@@ -1,17 +1,15 @@
+"""Reading ping output and tables of delays."""
+
 import dataclasses
 import json
-import math
 import pickle
 
-import numpy as np
 import pytest
-from helpers import ENCODINGS, episode, trace_of
+from helpers import ENCODINGS
 
 import etlgym
 from etlgym import InputError
-from etlgym.calibration.envelope import fit_envelope
 from etlgym.inputs.network_log import one_way_delays
-from etlgym.tasks.links import link_of
 from etlgym.tasks.serialise import PackedTask
 
 PENDULUM = etlgym.TASKS["Pendulum-v0"].replace(ticks=60)
@@ -114,7 +112,7 @@ def test_delays_with_no_unit_that_cannot_be_seconds_are_milliseconds(folder):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("a,b,c\n1,2,3\n", "Head the one with the delays"),
+        ("a,b,c\n1,2,3\n", "Name the column of delays"),
         ("delay_ms\n5\nslow\n", "line 3: 'slow'"),
         ("n,delay_ms\n1,5\n2,6\nThe end\n", "line 4"),
         ("delay_ms,lost\n5,maybe\n", "line 2: lost must be 1 or 0"),
@@ -131,68 +129,6 @@ def test_a_log_that_cannot_be_used_is_refused_with_its_cause(folder, text, cause
         etlgym.make(PENDULUM, network="net.log")
 
 
-@pytest.mark.parametrize(
-    ("options", "cause"),
-    [
-        ({"latency_jitter": 0.007}, "latency_jitter must be a whole number of ticks"),
-        ({"network": DELAYS, "loss": 0.1}, "takes the place of"),
-        ({"network": [-0.1]}, "network must be"),
-        ({"network": 0.01}, "network must be"),
-        ({"network": "absent.log"}, "Cannot read absent.log"),
-    ],
-)
-def test_wrong_options_are_refused(options, cause):
-    with pytest.raises(InputError, match=cause):
-        etlgym.make(PENDULUM, **options)
-
-
-def test_delays_go_to_the_nearest_tick_and_long_ones_are_lost():
-    link = link_of(PENDULUM.replace(network=[0.0024, 0.0025, 0.0125, 1.2, math.nan]))
-    assert link.lost.tolist() == [False, False, False, True, True]
-    assert link.latencies.tolist() == [0, 1, 3, 1, 1] and link.mean_latency == 4 / 3
-
-
-@pytest.mark.parametrize(("interval", "steps"), [(None, 1), (0.015, 1 / 3), (0.001, 5)])
-def test_the_log_is_replayed_in_order_from_a_seeded_offset(interval, steps):
-    link = link_of(PENDULUM.replace(network=0.005 * np.arange(97), network_interval=interval))
-    offsets = set()
-    for seed in range(5):
-        met = np.concatenate([link.block(seed, index, False).latency for index in (0, 1)])
-        assert met.tolist() == [(met[0] + int(round(tick * steps, 6))) % 97 for tick in range(1000)]
-        offsets.add(met[0])
-    assert len(offsets) > 3
-
-
-def test_the_actuators_hold_the_newest_command_that_has_arrived():
-    options = {"network": [0.02, 0.0, None, 0.005, 0.03, 0.01, 0.0], "ticks": 60}
-    down, latency = link_of(PENDULUM.replace(**options)).block(3, 0, False)
-    newest = [
-        max(
-            sent
-            for sent in range(tick + 1)
-            if not sent or (not down[sent] and sent + latency[sent] <= tick)
-        )
-        for tick in range(60)
-    ]
-    assert trace_of("time-trigger", PENDULUM, 3, **options)["command_tick"].tolist() == newest
-
-
-def test_jitter_adds_a_uniform_number_of_ticks():
-    link = link_of(PENDULUM.replace(latency=0.005, latency_jitter=0.01))
-    counts = np.bincount(link.block(0, 0, False).latency)
-    assert counts[0] == 0 and counts[1:] == pytest.approx([500 / 3] * 3, abs=35)
-
-
-@pytest.mark.parametrize("options", [{"latency_jitter": 0.01}, {"network": [0.0, 0.01]}])
-def test_the_observation_the_envelope_and_calibration_treat_it_as_latency(options):
-    fixed, varying = etlgym.make(PENDULUM, latency=0.005), etlgym.make(PENDULUM, **options)
-    feature = fixed.unwrapped.feature_names.index("latency")
-    assert varying.reset(seed=0)[0][feature] == fixed.reset(seed=0)[0][feature] > -1
-    assert "latency" in episode("envelope-trigger", PENDULUM, **options).broken
-    short = PENDULUM.replace(ticks=35)
-    assert fit_envelope(short.replace(**options)).envelope == fit_envelope(short).envelope
-
-
 def test_a_packed_task_needs_no_file_and_survives_json(folder):
     (folder / "net.log").write_text(LINUX)
     packed = PackedTask.of(etlgym.TASKS["PandaLossy-v0"].replace(network=folder / "net.log"))
@@ -203,7 +139,7 @@ def test_a_packed_task_needs_no_file_and_survives_json(folder):
     assert etlgym.Task(**json.loads(json.dumps(dataclasses.asdict(task), allow_nan=False))) == task
 
 
-def test_a_ping_log_goes_from_nothing_to_a_comparison_table(cli, folder):
+def test_a_ping_log_gives_a_comparison_table(cli, folder):
     (folder / "lab").mkdir()
     (folder / "lab" / "ping.log").write_text(WINDOWS, "utf-16")
     (folder / "lab" / "wifi.toml").write_text(

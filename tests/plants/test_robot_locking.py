@@ -24,17 +24,17 @@ def scene(folder):
     return folder / "scene.xml"
 
 
-def offered(path, **options):
+def suggested(path, **options):
     """The joints of the line that a refusal ends with."""
     with pytest.raises(InputError) as refusal:
         load_robot(path, **options)
     return tomllib.loads(str(refusal.value).splitlines()[-1])["joints"]
 
 
-def test_a_refusal_offers_the_line_that_works(scene):
-    assert offered(scene) == ARM_JOINTS
-    assert offered(scene, joints=[*ARM_JOINTS, "left"]) == ARM_JOINTS
-    assert offered(scene, joints=ARM_JOINTS[::-1]) == ARM_JOINTS
+def test_a_refusal_suggests_the_option_that_works(scene):
+    assert suggested(scene) == ARM_JOINTS
+    assert suggested(scene, joints=[*ARM_JOINTS, "left"]) == ARM_JOINTS
+    assert suggested(scene, joints=ARM_JOINTS[::-1]) == ARM_JOINTS
     robot = load_robot(scene, joints=ARM_JOINTS)
     assert robot.torque_limits.tolist() == [[-40, 40], [-20, 20]]
 
@@ -44,7 +44,7 @@ def test_a_refusal_offers_the_line_that_works(scene):
 def test_each_of_gymnasiums_models_loads_with_its_motors_joints(folder, path):
     model = mujoco.MjModel.from_xml_path(str(path))
     driven = [model.joint(joint).name for joint in sorted(model.actuator_trnid[:, 0])]
-    assert offered(path) == driven
+    assert suggested(path) == driven
     robot = load_robot(path, joints=driven)
     assert robot.joints == len(driven)
     assert robot.model.body_mass.sum() == pytest.approx(model.body_mass.sum())
@@ -65,7 +65,9 @@ def test_a_linkage_a_cloth_and_joints_without_names_can_be_locked(scene):
     states = np.array([[0.3, 0.2, 1.0, -1.0]])
     plain = dynamics_at(load_robot(scene, joints=ARM_JOINTS), states)
     scene.write_text(text.replace("</equality>", loop))
-    np.testing.assert_allclose(dynamics_at(load_robot(scene, joints=offered(scene)), states), plain)
+    np.testing.assert_allclose(
+        dynamics_at(load_robot(scene, joints=suggested(scene)), states), plain
+    )
 
 
 def test_a_built_in_robot_keeps_the_friction_of_the_joints_that_are_left():

@@ -37,9 +37,9 @@ def test_a_wrong_file_is_refused_with_its_cause(folder, text, cause):
         etlgym.make("mine.toml")
 
 
-def test_a_calibration_of_another_motion_is_refused(folder):
+def test_a_calibration_of_another_trajectory_is_refused(folder):
     (folder / "swing.py").write_text("def swing(t): return 0.1 * t")
     (folder / "mine.toml").write_text('base = "Pendulum-v0"\nreference = "swing.py:swing"')
     etlgym.make("Pendulum-v0").setup.calibration.save("mine.calibration.json")
-    with pytest.raises(InputError, match="another robot or motion"):
+    with pytest.raises(InputError, match="another robot or trajectory"):
         etlgym.make("mine.toml")

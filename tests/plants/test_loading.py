@@ -1,9 +1,9 @@
-"""URDF files, and the limits on a model file's size."""
+"""Reading MJCF and URDF files, and the limits on their size."""
 
 import mujoco
 import numpy as np
 import pytest
-from helpers import ENCODINGS
+from helpers import ARM, ENCODINGS
 from plants.models import URDF
 
 from etlgym import InputError
@@ -69,7 +69,7 @@ def test_meshes_past_the_limit_are_refused(folder):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (lambda: " " * loading.MAX_TEXT_BYTES, "limit of 16 MiB"),
+        (lambda: " " * loading.MAX_XML_BYTES, "limit of 16 MiB"),
         (lambda: "<body/>" * 2001, "limit of 2000 bodies"),
         (lambda: "<site/>" * 50_001, "limit of 50000 elements"),
         (lambda: '<replicate count="999">' * 3 + "<site/>" + "</replicate>" * 3, "50000 elements"),
@@ -103,7 +103,29 @@ def test_a_model_may_be_in_the_encoding_that_it_declares(folder, declared, saved
         (b'<?xml version="1.0" encoding="UTF-16"?>\n\xe9', "line 2: not Unicode"),
     ],
 )
-def test_a_model_that_is_no_text_is_refused_with_the_cause(folder, content, cause):
+def test_a_model_that_is_not_text_is_refused_with_the_cause(folder, content, cause):
     (folder / "arm.urdf").write_bytes(content)
     with pytest.raises(InputError, match=cause):
         load_robot("arm.urdf")
+
+
+@pytest.mark.parametrize("name", ["ARM.XML", "arm.mjcf"])
+def test_any_extension_is_read_as_mjcf(folder, name):
+    (folder / name).write_text(ARM)
+    assert load_robot(name).joints == 2
+
+
+@pytest.mark.parametrize("encode", [str.encode, *ENCODINGS.values()], ids=["plain", *ENCODINGS])
+def test_meshes_and_includes_load_from_another_folder_in_any_encoding(folder, encode):
+    (folder / "robot" / "parts").mkdir(parents=True)
+    (folder / "robot" / "parts" / "link.obj").write_text(CORNERS)
+    body = """<mujoco><worldbody>
+    <body><joint/><geom type="mesh" mesh="link"/></body></worldbody></mujoco>"""
+    main = """<?xml version="1.0" encoding="UTF-16"?>
+    <mujoco><compiler meshdir="parts"/><asset><mesh file="link.obj"/></asset>
+    <include file="parts/body.xml"/></mujoco>"""
+    (folder / "robot" / "parts" / "body.xml").write_bytes(encode(body))
+    (folder / "robot" / "main.xml").write_bytes(encode(main))
+    assert load_robot("robot/main.xml").model.body_mass[1] == pytest.approx(
+        1000 * 0.3 * 0.1 * 0.1 / 6
+    )

@@ -44,18 +44,18 @@ def test_a_shorter_episode_or_another_network_keeps_the_calibration(arm, sign, o
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"reference": late_move(0.3)}, "joints' motion changed"),
-        ({"reference": late_move(0.3), "ticks": 400}, "joints' motion changed"),
-        ({"reference": late_move(0.03, when=1.51)}, "joints' motion changed"),
+        ({"reference": late_move(0.3)}, "reference trajectory changed"),
+        ({"reference": late_move(0.3), "ticks": 400}, "reference trajectory changed"),
+        ({"reference": late_move(0.03, when=1.51)}, "reference trajectory changed"),
         ({"reference": lambda t: (0.3, 0.0), "period": 1.0}, "period has changed"),
-        ({"ticks": 700}, "covers 3.005 s of the motion"),
+        ({"ticks": 700}, "covers 3.005 s of the trajectory"),
         ({"start": (0.3, 0.5)}, "start pose changed"),
         ({"torque_limits": (5, 5)}, "torque limits"),
         ({"variation": 0.5, "ticks": 100}, "variation of at most 0"),
     ],
 )
-def test_another_motion_is_refused_with_what_changed(arm, options, cause):
-    with pytest.raises(InputError, match=f"another robot or motion: .*{cause}"):
+def test_another_trajectory_is_refused_with_what_changed(arm, options, cause):
+    with pytest.raises(InputError, match=f"another robot or trajectory: .*{cause}"):
         etlgym.make(signed(arm), **options)
 
 
@@ -76,7 +76,7 @@ def test_another_robot_is_refused_even_at_rest(folder, arm, old, new, cause):
         etlgym.make(task)
 
 
-def test_a_periodic_motion_is_covered_for_any_length(arm):
+def test_a_periodic_trajectory_is_covered_for_any_length(arm):
     task = signed(arm.replace(reference=lambda t: (math.sin(t), 0), period=2 * math.pi))
     assert etlgym.make(task, ticks=100_000).task.ticks == 100_000
 
@@ -97,6 +97,6 @@ def test_a_damaged_signature_is_named(folder, arm, damage):
         Calibration.load("arm.json")
 
 
-def test_borrowing_a_built_in_calibration_for_another_motion_warns():
+def test_reusing_a_built_in_calibration_for_another_trajectory_warns():
     with pytest.warns(UserWarning, match="made for another `reference`"):
         etlgym.make("Pendulum-v0", reference=math.sin, ticks=10)

@@ -1,1 +1,1 @@
-"""The online Gaussian process, forgetting, error bounds and kernel fitting."""
+"""Online learners of f: their interface, the built-in ones, and GP hyperparameters and bounds."""

@@ -1,7 +1,4 @@
-"""The built-in learners by name: the exact GP, local experts, and scikit-learn's GP.
-
-It is the yardstick of the speed benchmark, and an example of the learner protocol.
-"""
+"""The built-in learners by name: the exact GP, local experts, and scikit-learn's GP."""
 
 from collections import deque
 from collections.abc import Callable
@@ -18,7 +15,7 @@ from etlgym.learning.learner import Learner, LearnerSpec, Prediction
 class LocalExperts:
     """Up to `spec.experts` exact GPs of `spec.capacity` samples each.
 
-    The expert that holds the nearest sample answers. Its posterior is an exact one on a subset
+    The expert that holds the nearest sample predicts. Its posterior is an exact one on a subset
     of the data, so the error bound η holds as it does for a single model. A new sample goes to
     that expert; if it is full, the sample starts a new expert, and once all exist it forgets.
     """
@@ -48,7 +45,10 @@ class LocalExperts:
 
 
 class ScikitGP:
-    """One `GaussianProcessRegressor` for each joint. It forgets the oldest sample."""
+    """One `GaussianProcessRegressor` for each joint. It forgets the oldest sample.
+
+    It is the baseline of the speed benchmark, and an example of the learner protocol.
+    """
 
     def __init__(self, spec: LearnerSpec) -> None:
         from sklearn.gaussian_process import GaussianProcessRegressor
@@ -69,8 +69,8 @@ class ScikitGP:
         return len(self._samples)
 
     def predict(self, state: Vector) -> Prediction:
-        answers = [model.predict(state[None], return_std=True) for model in self._models]
-        mean, std = np.array(answers).reshape(-1, 2).T
+        predictions = [model.predict(state[None], return_std=True) for model in self._models]
+        mean, std = np.array(predictions).reshape(-1, 2).T
         return Prediction(mean, float(np.linalg.norm(std)), float(np.linalg.norm(self._beta * std)))
 
     def add(self, state: Vector, label: Vector) -> None:

@@ -10,10 +10,10 @@ Then μ = solved·whitened and σ² = σ_f² − solved·solved. Removing or app
 `solved` valid, so an update at the queried state needs no second triangular solve.
 
 Columns have `room` rows, a little more than `size`, and the joints' columns j lie side by side.
-So each operation runs once through a compact stretch of memory, from its start to its end.
+So each operation makes one sequential pass over contiguous memory.
 Inner loops run down a column with unsigned indices, which lets the compiler vectorise them.
-A sum over samples adds the even and the odd ones apart. Keep that order: σ² is a small difference
-of large numbers, so other rounding can flip a decision in a published episode.
+A sum over samples adds the even and the odd terms separately. Keep that order: σ² is a small
+difference of large numbers, so other rounding can flip a decision in a published episode.
 """
 
 import math
@@ -25,8 +25,8 @@ from numpy import uint64
 from etlgym.base.compiled import inlined
 from etlgym.base.records import Cube, Matrix, Vector
 
-#: Room grows by this many rows, and is a multiple of it. A loop over samples may run to the end of
-#: the room, since whole vectors are quicker than a remainder.
+#: `room`, the number of allocated rows, grows by this much and is a multiple of it. A loop over
+#: samples may run over all of them, since whole SIMD vectors are faster than a remainder loop.
 GROWTH = 8
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -37,15 +37,15 @@ _TAYLOR = tuple(1.0 / math.factorial(order) for order in range(13, -1, -1))
 def exp(value: float) -> float:
     """eˣ for x ≤ 0, to rounding. Unlike the C library's, it vectorises and is the same everywhere.
 
-    It stops at e⁻³⁰⁰, so that products stay normal numbers.
+    It is clamped at e⁻³⁰⁰, so that products do not become subnormal.
     """
     value = max(value, -300.0)
-    doublings = np.rint(value * (1 / math.log(2.0)))
-    rest = (value - doublings * _LOG_2_HIGH) - doublings * _LOG_2_LOW
+    exponent = np.rint(value * (1 / math.log(2.0)))
+    reduced = (value - exponent * _LOG_2_HIGH) - exponent * _LOG_2_LOW
     series = 0.0
     for coefficient in _TAYLOR:
-        series = series * rest + coefficient
-    power_of_two = np.int64((np.int64(doublings) + 1023) << 52).view(np.float64)
+        series = series * reduced + coefficient
+    power_of_two = np.int64((np.int64(exponent) + 1023) << 52).view(np.float64)
     return series * power_of_two
 
 
@@ -110,7 +110,7 @@ def _four_columns(first: int, joint: int, joints: int, room: int) -> tuple[Any, 
 
 @inlined
 def _solve_four(lower: Vector, solved: Matrix, sums: Cube, first: int, room: int) -> None:
-    """Solve for four entries from `first` on. Joints take turns, so their divisions overlap."""
+    """Solve for four entries from `first` on. Joints are interleaved to pipeline divisions."""
     j, k, m, n = uint64(first), uint64(first + 1), uint64(first + 2), uint64(first + 3)
     for joint in range(len(solved)):
         a, b, c, d = _four_columns(first, joint, len(solved), room)
@@ -139,17 +139,17 @@ def _add_four(lower: Vector, solved: Matrix, sums: Cube, first: int, room: int) 
 @inlined
 def solve(factor: Vector, solved: Matrix, size: int, room: int) -> None:
     """Replace each joint's κ(x) with L⁻¹ κ(x), by forward substitution, four columns at a time."""
-    joints, in_fours = len(solved), size - size % 4
+    joints, blocked = len(solved), size - size % 4
     # For each row i, the sums of L[i, j]·solved[j] over the even and the odd columns so far.
     sums = np.zeros((2, joints, room))
-    for first in range(0, in_fours, 4):
+    for first in range(0, blocked, 4):
         _solve_four(factor, solved, sums, first, room)
         _add_four(factor, solved, sums, first, room)
-    for j in range(in_fours, size):
+    for j in range(blocked, size):
         for joint in range(joints):
             start = column_start(j, joint, joints, room)
-            rest = solved[joint, j] - (sums[0, joint, j] + sums[1, joint, j])
-            solved[joint, j] = rest / factor[start + j]
+            residual = solved[joint, j] - (sums[0, joint, j] + sums[1, joint, j])
+            solved[joint, j] = residual / factor[start + j]
             for i in range(j + 1, size):
                 sums[j % 2, joint, i] += factor[start + i] * solved[joint, j]
 
@@ -180,7 +180,7 @@ def append(
     size: int,
     room: int,
 ) -> None:
-    """Add the latest query as sample `size`. The pivot never falls below σ_w."""
+    """Add the latest query as sample `size`. The pivot is never below σ_w."""
     joints = len(solved)
     for j in range(size):
         for joint in range(joints):
@@ -193,49 +193,55 @@ def append(
 
 
 @inlined
-def _rotated(entry: float, left: float, cos: float, sin: float) -> tuple[float, float]:
-    return cos * entry + sin * left, cos * left - sin * entry
+def _rotated(entry: float, removed: float, cos: float, sin: float) -> tuple[float, float]:
+    return cos * entry + sin * removed, cos * removed - sin * entry
 
 
 @inlined
 def _rotate_column(
-    factor: Vector, old: int, new: int, left: Vector, rows: tuple[int, int], cos: float, sin: float
+    factor: Vector,
+    old: int,
+    new: int,
+    removed: Vector,
+    rows: tuple[int, int],
+    cos: float,
+    sin: float,
 ) -> None:
-    """Rotate these rows of the column at `old` with `left`, into the rows above them at `new`."""
+    """Rotate these rows of column `old` with `removed`, and store them one row up at `new`."""
     source, target = uint64(old + rows[0]), uint64(new + rows[0] - 1)
     for k in range(uint64(rows[1] - rows[0])):
         row = uint64(rows[0]) + k
-        factor[target + k], left[row] = _rotated(factor[source + k], left[row], cos, sin)
+        factor[target + k], removed[row] = _rotated(factor[source + k], removed[row], cos, sin)
 
 
 @inlined
 def remove(
-    factor: Vector, whitened: Matrix, solved: Matrix, gone: int, size: int, room: int
+    factor: Vector, whitened: Matrix, solved: Matrix, index: int, size: int, room: int
 ) -> None:
-    """Forget sample `gone`, by Givens rotations of its column of L into the later columns."""
+    """Forget sample `index`, by Givens rotations of its column of L into the later columns."""
     joints = len(solved)
-    # What is left of that column, and of its entries in the two vectors.
-    left = np.empty((joints, size))
-    left_whitened, left_solved = whitened[:, gone].copy(), solved[:, gone].copy()
+    # The removed column, and its entries in the two vectors. Each rotation updates them.
+    removed = np.empty((joints, size))
+    removed_whitened, removed_solved = whitened[:, index].copy(), solved[:, index].copy()
     for joint in range(joints):
-        for i in range(gone + 1, size):
-            left[joint, i] = factor[column_start(gone, joint, joints, room) + i]
-        for j in range(gone):
+        for i in range(index + 1, size):
+            removed[joint, i] = factor[column_start(index, joint, joints, room) + i]
+        for j in range(index):
             start = column_start(j, joint, joints, room)
-            for i in range(gone + 1, size):
+            for i in range(index + 1, size):
                 factor[start + i - 1] = factor[start + i]
-    for j in range(gone + 1, size):
+    for j in range(index + 1, size):
         for joint in range(joints):
             old = column_start(j, joint, joints, room)
             new = column_start(j - 1, joint, joints, room)
-            diagonal, rest = factor[old + j], left[joint, j]
-            radius = math.sqrt(diagonal * diagonal + rest * rest)
-            cos, sin = diagonal / radius, rest / radius
+            diagonal, entry = factor[old + j], removed[joint, j]
+            radius = math.sqrt(diagonal * diagonal + entry * entry)
+            cos, sin = diagonal / radius, entry / radius
             factor[new + j - 1] = radius
-            _rotate_column(factor, old, new, left[joint], rows=(j + 1, size), cos=cos, sin=sin)
-            whitened[joint, j - 1], left_whitened[joint] = _rotated(
-                whitened[joint, j], left_whitened[joint], cos, sin
+            _rotate_column(factor, old, new, removed[joint], rows=(j + 1, size), cos=cos, sin=sin)
+            whitened[joint, j - 1], removed_whitened[joint] = _rotated(
+                whitened[joint, j], removed_whitened[joint], cos, sin
             )
-            solved[joint, j - 1], left_solved[joint] = _rotated(
-                solved[joint, j], left_solved[joint], cos, sin
+            solved[joint, j - 1], removed_solved[joint] = _rotated(
+                solved[joint, j], removed_solved[joint], cos, sin
             )

@@ -37,10 +37,14 @@ from etlgym.learning.factor import (
 from etlgym.learning.learner import Learners, LearnerSpec, Prediction
 
 #: Samples of all arms together. With fewer, waking another thread costs more than it saves.
-_WORTH_SHARING = 2400
+_MIN_SAMPLES_FOR_THREADS = 2400
+#: The arm indices of a batch of one.
+_SINGLE_ARM = np.arange(1)
 
 
-class _Kernels(BatchState):
+class _Hyperparameters(BatchState):
+    """Each arm's GP hyperparameters, with its latest query and the size of its factor."""
+
     RECORD = record_type(
         prior=PER_JOINT,  # σ_f²
         precision=(float, (MAX_JOINTS, 2 * MAX_JOINTS)),  # 1/ℓ²
@@ -49,7 +53,7 @@ class _Kernels(BatchState):
         solved_for=STATE,  # the latest query
         variance=PER_JOINT,  # σ² there
         capacity=int,
-        room=int,  # the rows of the factor's columns
+        room=int,  # the allocated rows of the factor's columns
     )
 
 
@@ -57,11 +61,11 @@ class _Kernels(BatchState):
 def _solve_query(
     learner: Record, kernel: Record, points: Matrix, factor: Vector, solved: Matrix
 ) -> None:
-    moved = False
+    changed = False
     for axis in range(len(points)):
-        moved |= learner.state[axis] != kernel.solved_for[axis]
+        changed |= learner.state[axis] != kernel.solved_for[axis]
         kernel.solved_for[axis] = learner.state[axis]
-    if moved:
+    if changed:
         covariances(
             points,
             query=learner.state,
@@ -74,7 +78,7 @@ def _solve_query(
 
 
 @inlined
-def _answer(learner: Record, kernel: Record, whitened: Matrix, solved: Matrix) -> None:
+def _write_prediction(learner: Record, kernel: Record, whitened: Matrix, solved: Matrix) -> None:
     total = weighted = 0.0
     for joint in range(len(solved)):
         mean, variance = moments(
@@ -98,7 +102,7 @@ def _predict(
 ) -> None:
     for arm in arms:
         _solve_query(learners[arm], kernels[arm], points[arm], factor[arm], solved[arm])
-        _answer(learners[arm], kernels[arm], whitened[arm], solved[arm])
+        _write_prediction(learners[arm], kernels[arm], whitened[arm], solved[arm])
 
 
 @inlined
@@ -109,12 +113,12 @@ def _forget_sample(
     factor: Vector,
     whitened: Matrix,
     solved: Matrix,
-    gone: int,
+    index: int,
 ) -> None:
     for axis in range(len(points)):
-        for i in range(gone + 1, learner.samples):
+        for i in range(index + 1, learner.samples):
             points[axis, i - 1] = points[axis, i]
-    remove(factor, whitened, solved, gone, size=learner.samples, room=kernel.room)
+    remove(factor, whitened, solved, index, size=learner.samples, room=kernel.room)
     learner.samples -= 1
 
 
@@ -127,10 +131,10 @@ def _forget(
     whitened: Cube,
     solved: Cube,
     arm: int,
-    gone: int,
+    index: int,
 ) -> None:
     _forget_sample(
-        learners[arm], kernels[arm], points[arm], factor[arm], whitened[arm], solved[arm], gone
+        learners[arm], kernels[arm], points[arm], factor[arm], whitened[arm], solved[arm], index
     )
 
 
@@ -150,7 +154,7 @@ def _append(
         learner, kernel = learners[arm], kernels[arm]
         if learner.samples == kernel.capacity:
             _forget_sample(
-                learner, kernel, points[arm], factor[arm], whitened[arm], solved[arm], gone=0
+                learner, kernel, points[arm], factor[arm], whitened[arm], solved[arm], index=0
             )
         if learner.samples == kernel.room:
             grow(factor[arm], joints, kernel.room)
@@ -168,7 +172,7 @@ def _append(
             room=kernel.room,
         )
         learner.samples += 1
-        _answer(learner, kernel, whitened[arm], solved[arm])
+        _write_prediction(learner, kernel, whitened[arm], solved[arm])
 
 
 class GaussianProcesses(Learners):
@@ -181,7 +185,7 @@ class GaussianProcesses(Learners):
 
     def __init__(self, arms: int, joints: int, capacity: int, threads: int = 1) -> None:
         super().__init__(arms, joints)
-        self.capacity, self.kernels = capacity, _Kernels(arms, joints)
+        self.capacity, self.kernels = capacity, _Hyperparameters(arms, joints)
         self._threads, room = Threads(threads), room_for(capacity)
         self._points = np.zeros((arms, 2 * joints, room))
         self._factor = np.zeros((arms, factor_length(joints, room)))
@@ -217,7 +221,10 @@ class GaussianProcesses(Learners):
         self._append(np.array([arm]))
 
     def _run(self, operation: Callable[[Indices], None], arms: Indices) -> None:
-        if self._threads.count > 1 and sum(self["samples"][arms].tolist()) > _WORTH_SHARING:
+        if (
+            self._threads.count > 1
+            and sum(self["samples"][arms].tolist()) > _MIN_SAMPLES_FOR_THREADS
+        ):
             self._threads.share(operation, arms)
         else:
             operation(arms)
@@ -230,7 +237,7 @@ class GaussianProcesses(Learners):
 
     def forget(self, arm: int, sample: int) -> None:
         """Forget one of an arm's samples; 0 is the oldest."""
-        self._forget(arm, gone=sample)
+        self._forget(arm, index=sample)
 
     def states(self, arm: int) -> Matrix:
         """(N, 2·joints) states of an arm's samples, oldest first."""
@@ -242,8 +249,8 @@ class GaussianProcesses(Learners):
         rows, columns = np.tril_indices(size)
         lower = np.zeros((self.joints, size, size))
         for joint in range(self.joints):
-            places = column_start(columns, joint, self.joints, room) + rows
-            lower[joint, rows, columns] = self._factor[arm, places]
+            offsets = column_start(columns, joint, self.joints, room) + rows
+            lower[joint, rows, columns] = self._factor[arm, offsets]
         return lower
 
     def _used_factor(self) -> Array:
@@ -257,8 +264,8 @@ class GaussianProcesses(Learners):
         self._used_factor()[:] = state["factor"]
 
 
-class Samples(Protocol):
-    """What a rule may ask a Gaussian process about its samples."""
+class _Samples(Protocol):
+    """What a forgetting rule may read of a Gaussian process."""
 
     @property
     def size(self) -> int: ...
@@ -268,16 +275,16 @@ class Samples(Protocol):
     def cholesky_factors(self) -> Cube: ...
 
 
-def oldest(model: Samples, query: Vector) -> int:
+def _oldest(model: _Samples, query: Vector) -> int:
     return 0
 
 
-def farthest(model: Samples, query: Vector) -> int:
+def farthest(model: _Samples, query: Vector) -> int:
     """The sample farthest from the new one, measured in the kernels' length scales."""
     return int(np.argmax(model.distances(query)))
 
 
-def least_informative(model: Samples, query: Vector) -> int:
+def least_informative(model: _Samples, query: Vector) -> int:
     """The sample whose loss lowers the mutual information least, summed over joints.
 
     Removing sample i multiplies det(K + σ_w² I) by [(K + σ_w² I)⁻¹]ᵢᵢ. This takes O(N³).
@@ -290,21 +297,18 @@ def least_informative(model: Samples, query: Vector) -> int:
     return int(np.argmax(log_precision))
 
 
-FORGETTING: dict[str, Callable[[Samples, Vector], int]] = {
-    "oldest": oldest,
+FORGETTING: dict[str, Callable[[_Samples, Vector], int]] = {
+    "oldest": _oldest,
     "farthest": farthest,
     "least-informative": least_informative,
 }
 
 
-_THE_ARM = np.arange(1)
-
-
 class OnlineGP:
-    """A batch of one of `GaussianProcesses`."""
+    """A single learner with a choice of forgetting rule: `GaussianProcesses` with one arm."""
 
     def __init__(self, spec: LearnerSpec) -> None:
-        self._choose = lookup("forgetting rule", spec.forgetting, FORGETTING)
+        self._forgetting_rule = lookup("forgetting rule", spec.forgetting, FORGETTING)
         self._mean_precision = (spec.kernels.length_scales**-2.0).mean(axis=0)
         self._batch = GaussianProcesses(1, len(spec.kernels.signal_std), spec.capacity)
         self._batch.start(0, spec)
@@ -327,7 +331,7 @@ class OnlineGP:
     def predict(self, state: Vector) -> Prediction:
         batch = self._batch
         batch["state"][0] = state
-        batch.predict(_THE_ARM)
+        batch.predict(_SINGLE_ARM)
         return Prediction(
             mean=batch["prediction"][0].copy(),
             std=batch["prediction_std"].item(),
@@ -336,10 +340,10 @@ class OnlineGP:
 
     def add(self, state: Vector, label: Vector) -> None:
         self._batch["state"][0], self._batch["label"][0] = state, label
-        self._batch.predict(_THE_ARM)  # this costs only O(N) at the latest query
+        self._batch.predict(_SINGLE_ARM)  # this costs only O(N) at the latest query
         if self.size == self._batch.capacity:
-            self.remove(self._choose(self, state))
-        self._batch.learn(_THE_ARM)
+            self.remove(self._forgetting_rule(self, state))
+        self._batch.learn(_SINGLE_ARM)
 
     def remove(self, index: int) -> None:
         """Forget a sample; 0 is the oldest."""

@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from etlgym.base.records import Matrix, Vector
 from etlgym.learning.learner import Kernels
 
-LENGTH_SCALE_RANGE = (0.1, 100.0)
+_LENGTH_SCALE_RANGE = (0.1, 100.0)
 
 
 def fit_kernels(states: Matrix, labels: Matrix, noise: float) -> Kernels:
@@ -19,20 +19,20 @@ def fit_kernels(states: Matrix, labels: Matrix, noise: float) -> Kernels:
     signal_std, length_scales = [], []
     for column in labels.T:
         power = max(float(np.mean(column**2)), noise**2)
-        start = ConstantKernel(power, (1e-2 * power, 1e3 * power)) * RBF(
-            np.full(states.shape[1], 2.0), LENGTH_SCALE_RANGE
+        initial = ConstantKernel(power, (1e-2 * power, 1e3 * power)) * RBF(
+            np.full(states.shape[1], 2.0), _LENGTH_SCALE_RANGE
         )
         with warnings.catch_warnings():
             # A coordinate that does not matter to this joint ends at the longest scale.
             warnings.simplefilter("ignore", ConvergenceWarning)
-            fitted = GaussianProcessRegressor(start, alpha=noise**2).fit(states, column).kernel_
+            fitted = GaussianProcessRegressor(initial, alpha=noise**2).fit(states, column).kernel_
         signal_std.append(np.sqrt(fitted.k1.constant_value))
         length_scales.append(fitted.k2.length_scale)
     return Kernels(np.array(signal_std), np.array(length_scales))
 
 
 def information_bound(kernels: Kernels, noise: float, capacity: int) -> Vector:
-    """The most that ½ log det(I + K/σ_w²) can be for each joint: (N̄/2) log(1 + σ_f²/σ_w²)."""
+    """An upper bound on ½ log det(I + K/σ_w²) for each joint: (N̄/2) log(1 + σ_f²/σ_w²)."""
     return capacity / 2 * np.log1p((kernels.signal_std / noise) ** 2)
 
 
@@ -42,7 +42,7 @@ def worst_case_beta(norms: Vector, information: Vector, risk: float) -> Vector:
 
 
 def rkhs_norms(kernels: Kernels, noise: float, states: Matrix, labels: Matrix) -> Vector:
-    """Estimate Γᵢ as √(yᵀ(K + σ_w² I)⁻¹y). Samples can only give a lower estimate."""
+    """Estimate Γᵢ as √(yᵀ(K + σ_w² I)⁻¹y). Samples can only give a lower bound."""
     norms = []
     for std, scales, column in zip(
         kernels.signal_std, kernels.length_scales, labels.T, strict=True

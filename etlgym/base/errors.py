@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 # The plain types come first, because checking against an abstract one is slow.
-_WHOLE, _REAL = (int, Integral), (float, int, Real)
+_INTEGER, _REAL = (int, Integral), (float, int, Real)
 
 
 class InputError(ValueError):
@@ -35,7 +35,7 @@ def check_number(
 ) -> None:
     """Refuse a value that is not a finite number in [low, high]."""
     number: Any = value
-    numeric = isinstance(value, _WHOLE if whole else _REAL) and not isinstance(value, bool)
+    numeric = isinstance(value, _INTEGER if whole else _REAL) and not isinstance(value, bool)
     if not (numeric and low <= number <= high and abs(number) < 1e300):
         kind = "a whole number" if whole else "a finite number"
         span = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:.10g}"

@@ -1,4 +1,4 @@
-"""Reading files as people save them, writing them atomically, and the cache folder."""
+"""File access: text in any common encoding, atomic writes, versioned formats, and hashes."""
 
 import codecs
 import dataclasses
@@ -22,12 +22,12 @@ PathLike: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
 
 PICTURES = (".png", ".pdf", ".svg")
-#: Endings that promise something other than JSON.
+#: File extensions that imply a format other than JSON.
 _NOT_JSON = (*PICTURES, ".jpg", ".csv", ".tsv", ".xlsx", ".parquet", ".md", ".tex", ".html", ".npz")
 MAX_TEXT_BYTES = 64 * 2**20
-MAX_ARRAY_BYTES = 2**31
+_MAX_ARRAY_BYTES = 2**31
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -42,6 +42,28 @@ def shipped(*parts: str) -> Path:
     return root.joinpath(*parts)
 
 
+def cache_folder() -> Path:
+    """$ETLGYM_CACHE_DIR, or etlgym/ in the user's cache folder."""
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("ETLGYM_CACHE_DIR") or Path(base, "etlgym"))
+
+
+def digest(*parts: Any) -> str:
+    """A hash of bytes and of JSON-like values."""
+    total = hashlib.sha256()
+    for part in parts:
+        raw = (
+            part
+            if isinstance(part, bytes)
+            else json.dumps(part, sort_keys=True, default=repr).encode()
+        )
+        total.update(hashlib.sha256(raw).digest())
+    return total.hexdigest()[:32]
+
+
+# Text files
+
+
 def _declared_encoding(raw: bytes) -> str | None:
     """The encoding that an XML declaration names, if Python knows it and it keeps ASCII."""
     found = re.match(rb"""<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]+)""", raw[:200])
@@ -52,7 +74,7 @@ def _declared_encoding(raw: bytes) -> str | None:
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
     if b"\0" in raw[:2]:
@@ -61,7 +83,7 @@ def _encoding(raw: bytes) -> str:
 
 
 def _decoded(raw: bytes) -> str:
-    """Unicode comes first, since editors save as UTF-8 and leave an old declaration standing."""
+    """Try Unicode first, since editors save as UTF-8 without updating an XML declaration."""
     try:
         return raw.decode(_encoding(raw))
     except UnicodeDecodeError:
@@ -87,16 +109,36 @@ def read_text(path: PathLike) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_toml(path: PathLike, kind: str) -> dict[str, Any]:
-    """Read a TOML file of version 1, which is what a file with no `format` key is."""
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that atomically replaces `path` once the block has succeeded."""
+    target = Path(path)
+    temporary = target.parent / f".{uuid.uuid4().hex[:8]}.{target.name}"
     try:
-        table = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
-    if not table:
-        raise InputError(f"{path} is empty.")
-    check_format(path, kind, {"kind": kind, "format": table.pop("format", 1)}, 1)
-    return table
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        os.replace(temporary, target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        if os.path.exists(temporary):
+            temporary.unlink()
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse an unwritable output path before a long computation starts."""
+    target = Path(path).absolute()
+    folder = next(parent for parent in target.parents if parent.exists())
+    if target.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write {path}: it is a folder, or its folder is not writable.")
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+# Versioned files: TOML, JSON and .npz
 
 
 def check_format(path: PathLike, kind: str, header: object, newest: int) -> None:
@@ -110,6 +152,29 @@ def check_format(path: PathLike, kind: str, header: object, newest: int) -> None
             f"{path} has {kind} format {version!r}, and this etlgym reads up to format {newest}. "
             "Upgrade etlgym."
         )
+
+
+@contextmanager
+def well_formed(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn the errors of reading fields from a damaged document into one that names the file."""
+    try:
+        yield
+    except KeyError as error:
+        raise InputError(f"{path} is a damaged {kind} file: it lacks {error}.") from None
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        raise InputError(f"{path} is a damaged {kind} file: {error}") from None
+
+
+def read_toml(path: PathLike, kind: str) -> dict[str, Any]:
+    """Read a TOML file of version 1, which is what a file with no `format` key is."""
+    try:
+        table = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    if not table:
+        raise InputError(f"{path} is empty.")
+    check_format(path, kind, {"kind": kind, "format": table.pop("format", 1)}, 1)
+    return table
 
 
 def read_json(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
@@ -131,58 +196,32 @@ def read_dataclass(path: PathLike, kind: str, newest: int, cls: type[T]) -> T:
         return cls(**{field.name: stored[field.name] for field in fields})
 
 
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path that takes the place of `path` once the block has succeeded."""
-    target = Path(path)
-    temporary = target.parent / f".{uuid.uuid4().hex[:8]}.{target.name}"
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        os.replace(temporary, target)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
-    finally:
-        if os.path.exists(temporary):
-            temporary.unlink()
-
-
-def check_writable(path: PathLike) -> None:
-    """Refuse an output path now, before the long work that would fill it."""
-    target = Path(path).absolute()
-    folder = next(parent for parent in target.parents if parent.exists())
-    if target.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"Cannot write {path}: it is a folder, or its folder is not writable.")
-
-
-def write_text(path: PathLike, text: str) -> None:
-    with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", newline="\n")
-
-
-def _flat(value: Any) -> str:
+def _one_line_json(value: Any) -> str:
     """JSON on one line. A numpy value becomes a plain one, and any other object its `repr`."""
     return json.dumps(value, default=lambda item: getattr(item, "tolist", item.__repr__)())
 
 
-def _dumps(value: Any, indent: str = "") -> str:
+def _indented_json(value: Any, indent: str = "") -> str:
     """JSON with each flat list, and each object in a list, on one line."""
     inner = indent + " "
     if isinstance(value, Mapping) and value:
-        rows = [f"{inner}{json.dumps(key)}: {_dumps(item, inner)}" for key, item in value.items()]
+        rows = [
+            f"{inner}{json.dumps(key)}: {_indented_json(item, inner)}"
+            for key, item in value.items()
+        ]
         return "{\n" + ",\n".join(rows) + f"\n{indent}}}"
     if isinstance(value, list) and value and isinstance(value[0], list | dict):
-        rows = [inner + _flat(item) for item in value]
+        rows = [inner + _one_line_json(item) for item in value]
         return "[\n" + ",\n".join(rows) + f"\n{indent}]"
-    return _flat(value)
+    return _one_line_json(value)
 
 
 def json_text(kind: str, version: int, body: Mapping[str, Any]) -> str:
-    return _dumps({"kind": kind, "format": version, **body}) + "\n"
+    return _indented_json({"kind": kind, "format": version, **body}) + "\n"
 
 
 def check_json_ending(path: PathLike, kind: str, endings: Iterable[str] = (".json",)) -> None:
-    """Refuse to put JSON in a file whose name promises another format. Suggest `endings`."""
+    """Refuse to put JSON in a file whose extension implies another format. Suggest `endings`."""
     if (ending := Path(path).suffix.lower()) in _NOT_JSON:
         raise InputError(f"A {kind} cannot be saved as {ending}. Use {', '.join(endings)}.")
 
@@ -205,8 +244,8 @@ def read_arrays(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any],
     """Read the header and the arrays of a file from `write_arrays`. Nothing is unpickled."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_ARRAY_BYTES:
-                raise ValueError(f"it unpacks to more than {MAX_ARRAY_BYTES >> 30} GiB")
+            if sum(member.file_size for member in archive.infolist()) > _MAX_ARRAY_BYTES:
+                raise ValueError(f"it unpacks to more than {_MAX_ARRAY_BYTES >> 30} GiB")
         with np.load(path, allow_pickle=False) as stored:
             arrays = dict(stored)
         header = json.loads(str(arrays.pop("header", "null")))
@@ -214,33 +253,3 @@ def read_arrays(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any],
         raise InputError(f"Cannot read {path} as an etlgym {kind} file: {error}.") from None
     check_format(path, kind, header, newest)
     return header, arrays
-
-
-@contextmanager
-def well_formed(path: PathLike, kind: str) -> Iterator[None]:
-    """Turn the errors of reading fields from a damaged document into one that names the file."""
-    try:
-        yield
-    except KeyError as error:
-        raise InputError(f"{path} is a damaged {kind} file: it lacks {error}.") from None
-    except (TypeError, ValueError, AttributeError, IndexError) as error:
-        raise InputError(f"{path} is a damaged {kind} file: {error}") from None
-
-
-def cache_folder() -> Path:
-    """$ETLGYM_CACHE_DIR, or etlgym/ in the user's cache folder."""
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("ETLGYM_CACHE_DIR") or Path(base, "etlgym"))
-
-
-def digest(*parts: Any) -> str:
-    """A hash of bytes and of JSON-like values."""
-    total = hashlib.sha256()
-    for part in parts:
-        raw = (
-            part
-            if isinstance(part, bytes)
-            else json.dumps(part, sort_keys=True, default=repr).encode()
-        )
-        total.update(hashlib.sha256(raw).digest())
-    return total.hexdigest()[:32]

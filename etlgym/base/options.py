@@ -1,6 +1,6 @@
 """Options declared once, as dataclass fields with a type, limits and a meaning.
 
-pydantic checks each value against its declaration. The error and the docs' tables are worded
+pydantic checks each value against its declaration. The error and the docs' tables are generated
 from the same declaration.
 """
 
@@ -29,8 +29,8 @@ class Option:
     Attributes:
         meaning: a phrase for the docs, in Markdown.
         limits: the lowest and highest value of a number, or of each number in a list.
-        length: the shortest and longest that a list or a text may be.
-        names: the texts that are allowed, usually the keys of a table.
+        length: the shortest and longest that a list or a string may be.
+        names: the allowed strings, usually the keys of a table.
         importable: `file.py:name` and `module:name` are allowed beside `names`.
         accepts: what is accepted, in words, where the type does not say it well.
     """
@@ -60,7 +60,7 @@ def _entry_type(kind: Any) -> Any:
 
 
 def _constrained(kind: Any, rules: Option) -> Any:
-    """The type, with the limits on each number in it and the length on a list or a text."""
+    """The type, with the limits on each number in it and the length on a list or a string."""
     if len(_alternatives(kind)) > 1:
         return typing.Union[*(_constrained(each, rules) for each in _alternatives(kind))]
     if kind in (int, float) and rules.limits:
@@ -74,7 +74,7 @@ def _constrained(kind: Any, rules: Option) -> Any:
 
 
 @functools.cache
-def _checker(field: dataclasses.Field[Any]) -> TypeAdapter[Any]:
+def _validator(field: dataclasses.Field[Any]) -> TypeAdapter[Any]:
     return TypeAdapter(_constrained(field.type, field.metadata["option"]), config=_STRICT)
 
 
@@ -110,14 +110,14 @@ def plain_value(value: Any) -> Any:
     return value
 
 
-def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
+def _validated(field: dataclasses.Field[Any], value: Any) -> Any:
     rules: Option = field.metadata["option"]
     if isinstance(value, str) and rules.names is not None:
         if not (rules.importable and ":" in value):
             check_name(field.name, value, rules.names)
         return value
     try:
-        return _checker(field).validate_python(plain_value(value))
+        return _validator(field).validate_python(plain_value(value))
     except ValidationError:
         raise InputError(
             f"{field.name} must be {accepted(field)}; got {reprlib.repr(value)}."
@@ -127,11 +127,11 @@ def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
 def check_options(settings: Any) -> None:
     """Check every field of a frozen dataclass, and store each value as its declared type."""
     for field in dataclasses.fields(settings):
-        object.__setattr__(settings, field.name, _checked(field, getattr(settings, field.name)))
+        object.__setattr__(settings, field.name, _validated(field, getattr(settings, field.name)))
 
 
 def refuse_first(problems: dict[str, bool]) -> None:
     """Raise the first message whose condition is true."""
-    for message, is_wrong in problems.items():
-        if is_wrong:
+    for message, applies in problems.items():
+        if applies:
             raise InputError(message)

@@ -7,7 +7,6 @@ import io
 import os
 import pickle
 import sys
-import types
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
@@ -21,6 +20,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.files import PathLike, read_text
 
 _PACKAGE = Path(__file__).parents[1]
+_CACHED_FUNCTION = type(functools.cache(print))
 
 
 def is_installed(file: PathLike) -> bool:
@@ -32,16 +32,19 @@ def is_installed(file: PathLike) -> bool:
 
 def is_library(module: object) -> bool:
     """Whether a module was imported from an installed file, and so is not the user's own."""
-    file = vars(module).get("__file__") if isinstance(module, types.ModuleType) else None
+    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
     return isinstance(file, str) and is_installed(file)
+
+
+# Importing
 
 
 def local_sources(file: Path) -> dict[str, str]:
     """The text of `file` and of the modules beside it that it imports, by relative path."""
     sources: dict[str, str] = {}
-    waiting = [file]
-    while waiting:
-        path = waiting.pop()
+    pending = [file]
+    while pending:
+        path = pending.pop()
         name = path.relative_to(file.parent).as_posix()
         if name in sources:
             continue
@@ -54,21 +57,21 @@ def local_sources(file: Path) -> dict[str, str]:
             modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             if isinstance(node, ast.ImportFrom) and node.module:
                 modules = [node.module]
-            for top in {module.partition(".")[0] for module in modules} - {"etlgym"}:
-                waiting += file.parent.glob(f"{top}.py")
-                if (file.parent / top / "__init__.py").is_file():
-                    waiting += (file.parent / top).rglob("*.py")
+            for top_level in {module.partition(".")[0] for module in modules} - {"etlgym"}:
+                pending += file.parent.glob(f"{top_level}.py")
+                if (file.parent / top_level / "__init__.py").is_file():
+                    pending += (file.parent / top_level).rglob("*.py")
     return dict(sorted(sources.items()))
 
 
 @contextmanager
 def _importable(folder: Path, sources: dict[str, str]) -> Iterator[None]:
-    """Let a file import its neighbours, then forget them.
+    """Let a file import the modules beside it, then remove those from `sys.modules`.
 
-    Forgotten modules are read again next time, and cloudpickle copies their code by value, so
-    that workers on other machines do not need the files.
+    They are then read again next time, and cloudpickle copies their code by value, so that workers
+    on other machines do not need the files.
     """
-    tops = {name.partition("/")[0].removesuffix(".py") for name in sources}
+    top_level_names = {name.partition("/")[0].removesuffix(".py") for name in sources}
     before, writes_bytecode = set(sys.modules), sys.dont_write_bytecode
     sys.path.insert(0, str(folder))
     sys.dont_write_bytecode = True
@@ -79,13 +82,13 @@ def _importable(folder: Path, sources: dict[str, str]) -> Iterator[None]:
         sys.dont_write_bytecode = writes_bytecode
         sys.path.remove(str(folder))
         for name in set(sys.modules) - before:
-            if name.partition(".")[0] in tops:
+            if name.partition(".")[0] in top_level_names:
                 del sys.modules[name]
 
 
-def _run_file(path: Path) -> types.ModuleType:
+def _run_file(path: Path) -> ModuleType:
     sources = local_sources(path)
-    module = types.ModuleType(f"_etlgym_user_{path.stem}")
+    module = ModuleType(f"_etlgym_user_{path.stem}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up while it runs
     try:
@@ -101,8 +104,8 @@ def source_file(reference: str, folder: Path | None = None) -> Path | None:
     source = reference.rpartition(":")[0]
     if source.lower().endswith(".py"):
         return (folder or Path()) / os.path.expanduser(source)
-    beside = (folder or Path()) / f"{source}.py"
-    return beside if beside.is_file() else None
+    local_file = (folder or Path()) / f"{source}.py"
+    return local_file if local_file.is_file() else None
 
 
 def load_attribute(reference: str, folder: Path | None = None) -> Any:
@@ -122,12 +125,12 @@ def load_attribute(reference: str, folder: Path | None = None) -> Any:
     try:
         return functools.reduce(getattr, attribute.split("."), module)
     except AttributeError:
-        own = [name for name in vars(module) if not name.startswith("_")]
-        raise InputError(f"{source} has no {attribute!r}. It has: {', '.join(own)}.") from None
+        public = [name for name in vars(module) if not name.startswith("_")]
+        raise InputError(f"{source} has no {attribute!r}. It has: {', '.join(public)}.") from None
 
 
 def code_of(reference: str) -> Any:
-    """The text that a `file.py:name` or `module:name` depends on."""
+    """The source code that a `file.py:name` or `module:name` depends on."""
     file = source_file(reference)
     if file is None:
         found = find_spec(reference.rpartition(":")[0])
@@ -135,7 +138,7 @@ def code_of(reference: str) -> Any:
     return file and local_sources(file.absolute())
 
 
-_CACHED_FUNCTION = type(functools.cache(print))
+# Copying
 
 
 def _cached(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
@@ -173,7 +176,7 @@ def pack(what: str, value: Any) -> bytes:
     return file.getvalue()
 
 
-def _own_modules() -> list[ModuleType]:
+def _user_modules() -> list[ModuleType]:
     """The modules that were imported from the working folder or from the script's."""
     folders = tuple(os.path.join(os.path.abspath(each), "") for each in (".", *sys.path[:1]))
     files = {
@@ -190,8 +193,8 @@ def _own_modules() -> list[ModuleType]:
 
 @contextmanager
 def _by_value(modules: list[ModuleType]) -> Iterator[None]:
-    already = cloudpickle.list_registry_pickle_by_value()
-    added = [module for module in modules if module.__name__ not in already]
+    registered = cloudpickle.list_registry_pickle_by_value()
+    added = [module for module in modules if module.__name__ not in registered]
     for module in added:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -202,11 +205,11 @@ def _by_value(modules: list[ModuleType]) -> Iterator[None]:
 
 
 def pack_with_own_modules(what: str, value: Any) -> bytes:
-    """`pack`, with what the user's own modules hold now, where that can be copied.
+    """`pack`, including the current state of the user's modules, if that can be pickled.
 
     Another process would import such a module afresh, and miss whatever the program set in it.
     """
-    with suppress(Exception), _by_value(_own_modules()):
+    with suppress(Exception), _by_value(_user_modules()):
         packed = pack(what, value)
         pickle.loads(packed)
         return packed

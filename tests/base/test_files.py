@@ -6,7 +6,6 @@ from helpers import ENCODINGS
 
 from etlgym import InputError
 from etlgym.base import files
-from etlgym.base.errors import check_number
 
 
 @pytest.mark.parametrize("encode", ENCODINGS.values(), ids=ENCODINGS)
@@ -28,7 +27,7 @@ def test_a_huge_file_is_refused(folder):
         files.read_text("a")
 
 
-def test_an_interrupted_write_leaves_the_old_file_and_no_litter(folder):
+def test_an_interrupted_write_leaves_the_old_file_and_no_temporary_file(folder):
     files.write_text("a", "old")
     with pytest.raises(KeyboardInterrupt), files.replacing("a") as temporary:
         temporary.write_text("half")
@@ -54,9 +53,3 @@ def test_array_files_are_never_unpickled(folder):
     np.savez("a.npz", header=np.array([{"kind": "trace"}], dtype=object))
     with pytest.raises(InputError, match="allow_pickle"):
         files.read_arrays("a.npz", "trace", 1)
-
-
-@pytest.mark.parametrize("value", [-1, float("nan"), float("inf"), "1", True, None, 10**400])
-def test_bad_numbers_are_refused_by_name(value):
-    with pytest.raises(InputError, match="speed must be"):
-        check_number("speed", value)

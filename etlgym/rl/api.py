@@ -31,7 +31,7 @@ def make_sb3_vec(
 
     Args:
         discrete: take `Discrete(4)` actions, numbered send + 2·learn, as DQN needs.
-        info_keys: the entries to put in each arm's info; by default all, which is slower.
+        info_keys: the entries to put in each environment's info; by default all, which is slower.
     """
     if importlib.util.find_spec("stable_baselines3") is None:
         raise missing_extra("make_sb3_vec", "rl")
@@ -57,7 +57,7 @@ def export_weights(
             `nn.Sequential` from observations to logits or values.
         normaliser: the `VecNormalize` or `NormalizeObservation` of training; by default `env`'s.
         env: the training environment, with its wrappers; by default the model's own.
-        frames: how many observations were stacked, where neither `env` nor the model shows it.
+        frames: how many observations were stacked, where neither `env` nor the model records it.
         trust: allow a `.zip` or a folder, which is unpickled.
     """
     if frames is not None:

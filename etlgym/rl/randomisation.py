@@ -16,24 +16,26 @@ from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.task import Task
 
-#: An environment draws each option with this probability, and else keeps its task's value.
-_CHANCE = 0.5
-_WHOLE = {field.name for field in dataclasses.fields(Task) if field.type is int}
+#: An environment draws each option with this probability, and otherwise keeps its task's value.
+_DRAW_PROBABILITY = 0.5
+_INTEGER_OPTIONS = {field.name for field in dataclasses.fields(Task) if field.type is int}
+#: The numbers of joints that generated arms have.
+_JOINTS = range(2, 8)
 
 
-def _value(name: str, low: float, high: float, share: float) -> float:
-    """Spread evenly on a logarithmic scale, or on a linear one if the range starts at 0."""
-    value = low * math.pow(high / low, share) if low else high * share
-    return round(value) if name in _WHOLE else value
+def _value(name: str, low: float, high: float, fraction: float) -> float:
+    """The quantile `fraction` of a log-uniform distribution, or of a uniform one if `low` is 0."""
+    value = low * math.pow(high / low, fraction) if low else high * fraction
+    return round(value) if name in _INTEGER_OPTIONS else value
 
 
-def _takers(name: str, low: float, high: float, tasks: Sequence[Task]) -> list[bool]:
-    """Which tasks take an option over its range, as only a roaming one takes `pace`."""
+def _accepted_by(name: str, low: float, high: float, tasks: Sequence[Task]) -> list[bool]:
+    """Whether each task accepts an option's whole range. For example, `pace` needs `roam`."""
     refusals: list[InputError | None] = []
     for task in tasks:
         try:
-            task.replace(**{name: _value(name, low, high, share=0.0)})
-            Setup(task.replace(**{name: _value(name, low, high, share=1.0)}))
+            task.replace(**{name: _value(name, low, high, fraction=0.0)})
+            Setup(task.replace(**{name: _value(name, low, high, fraction=1.0)}))
             refusals.append(None)
         except InputError as error:
             refusals.append(error)
@@ -48,24 +50,21 @@ def draw_tasks(
     ranges: Mapping[str, tuple[float, float]],
     random: np.random.Generator,
 ) -> list[Task]:
-    """`count` tasks, taken in turn. The first round is unchanged, and the later ones draw."""
-    takers = {name: _takers(name, low, high, tasks) for name, (low, high) in ranges.items()}
+    """`count` tasks, cycling through `tasks`. After the first cycle, options are randomised."""
+    accepted = {name: _accepted_by(name, low, high, tasks) for name, (low, high) in ranges.items()}
     drawn = list(tasks)
     for index in range(len(tasks), count):
-        turn, changes = index % len(tasks), {}
+        which, changes = index % len(tasks), {}
         for name, (low, high) in ranges.items():
-            if takers[name][turn] and random.random() < _CHANCE:
-                changes[name] = _value(name, low, high, share=random.random())
-        drawn.append(tasks[turn].replace(**changes))
+            if accepted[name][which] and random.random() < _DRAW_PROBABILITY:
+                changes[name] = _value(name, low, high, fraction=random.random())
+        drawn.append(tasks[which].replace(**changes))
     return drawn
-
-
-JOINTS = range(2, 8)
 
 
 @dataclass(frozen=True, eq=False)
 class _Swing:
-    """A motion that repeats: one sine for each joint."""
+    """A periodic reference trajectory: one sinusoid for each joint."""
 
     centre: Vector
     amplitudes: Vector
@@ -104,7 +103,7 @@ def _model(joints: int, random: np.random.Generator) -> mujoco.MjModel:
 def generated_arm(number: int) -> Task:
     """The same task for the same number. Half of the arms of each size roam."""
     random = np.random.default_rng(number)
-    size, roams = JOINTS[number % len(JOINTS)], (number + number // len(JOINTS)) % 2 == 0
+    size, roams = _JOINTS[number % len(_JOINTS)], (number + number // len(_JOINTS)) % 2 == 0
     name, model, centre = f"generated-{number}", _model(size, random), random.uniform(-1, 1, size)
     if roams:
         task = Task(name, model, roam=True, start=tuple(centre), pace=(0.4, 1.0), model_noise=0.01)

@@ -159,10 +159,9 @@ def read_recipe(source: PathLike) -> Recipe:
         recipe = Recipe(**table)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    is_file = [
-        name not in BUILT_IN_TASKS and name.lower().endswith(".toml") for name in recipe.tasks
-    ]
-    tasks = [
-        str(path.parent / n) if file else n for n, file in zip(recipe.tasks, is_file, strict=True)
-    ]
+    tasks = [str(path.parent / name) if _is_task_file(name) else name for name in recipe.tasks]
     return dataclasses.replace(recipe, tasks=tuple(tasks))
+
+
+def _is_task_file(name: str) -> bool:
+    return name not in BUILT_IN_TASKS and name.lower().endswith(".toml")

@@ -1,4 +1,4 @@
-"""What a worker is given to train one seed, and what it gives back. It needs no torch."""
+"""One training seed's input, its result and its learning curve. This needs no torch."""
 
 import csv
 import io
@@ -13,14 +13,14 @@ from etlgym.policies.network import NetworkPolicy
 from etlgym.rl.recipe import Recipe
 from etlgym.tasks.serialise import PackedTask
 
-#: One row for each checkpoint: steps, seconds, score, and each task's cost over the reference's.
+#: One row for each checkpoint: steps, seconds, score, and each task's cost ratio to the baseline.
 Curve = list[dict[str, float]]
-CURVE_FORMAT = 1
+_CURVE_FORMAT = 1
 
 
 def write_curve(path: PathLike, curves: Mapping[int, Curve]) -> None:
     rows = [
-        {"format": CURVE_FORMAT, "seed": seed, **row} for seed in curves for row in curves[seed]
+        {"format": _CURVE_FORMAT, "seed": seed, **row} for seed in curves for row in curves[seed]
     ]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -34,7 +34,7 @@ def read_curve(path: PathLike) -> dict[int, Curve]:
     text = read_text(path)
     with well_formed(path, "learning curve"):
         for row in csv.DictReader(io.StringIO(text)):
-            if int(row.pop("format")) > CURVE_FORMAT:
+            if int(row.pop("format")) > _CURVE_FORMAT:
                 raise ValueError("its format is newer than this etlgym.")
             seed = int(row.pop("seed"))
             curves.setdefault(seed, []).append({name: float(value) for name, value in row.items()})
@@ -48,7 +48,7 @@ class Run:
     recipe: Recipe
     seed: int
     tasks: tuple[PackedTask, ...]
-    #: Trained on beside the tasks, but not scored.
+    #: Extra training tasks, which are not scored.
     generated_arms: tuple[PackedTask, ...]
     teacher: PackedPolicy
     folder: Path
@@ -56,13 +56,15 @@ class Run:
 
     @property
     def identity(self) -> str:
-        """What a checkpoint must share with this run. Its length and its seeds may change."""
+        """A hash that a checkpoint must match. It leaves out the recipe's steps and seeds."""
         tasks = [(task.fingerprint, self.teacher.tuned(task.name)) for task in self.tasks]
         return digest(self.recipe.settings, self.seed, tasks, self.teacher.fingerprint)
 
 
 @dataclass(frozen=True)
 class Trained:
+    """One seed's best network, and its learning curve."""
+
     seed: int
     network: NetworkPolicy
     curve: Curve

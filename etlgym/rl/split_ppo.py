@@ -1,5 +1,6 @@
-"""PPO that judges a send and an update apart. docs/training.md says how it differs, and why.
+"""PPO with a separate reward, discount and advantage for sending and for learning.
 
+docs/training.md says how it differs from standard PPO, and why.
 Arrays have the shape (ticks, environments, 2), whose last axis is send and learn.
 """
 
@@ -18,20 +19,29 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import Cube, Vector
 from etlgym.node.features import FEATURES
 
+_IDLE = FEATURES.index("idle")
+#: The critic predicts value·(1 − γ)/(1 − this), so that both its outputs have a similar scale.
+_NOMINAL_DISCOUNT = 0.98
+#: The windows of each environment's running means: of rewards in ticks, of advantages² in rollouts.
+_REWARD_WINDOW, _ADVANTAGE_WINDOW = 4000, 20
+#: Rewards are clipped here in their running mean, so that a failure does not dominate it.
+_MIN_REWARD_IN_MEAN = -10.0
+_CLIP_RANGE, _MAX_ACTOR_NORM, _MAX_CRITIC_NORM = 0.2, 1.0, 0.5
+
 
 class RunningMean:
-    """A plain mean at first, and later one over about the last `memory` values."""
+    """The mean of the first `window` values, then a moving average with weight 1/`window`."""
 
-    def __init__(self, memory: int) -> None:
-        self._memory, self._count = memory, 0
+    def __init__(self, window: int) -> None:
+        self._window, self._count = window, 0
         self.value: Any = 0.0
 
     def add(self, value: np.ndarray) -> None:
         self._count += 1
-        self.value = self.value + (value - self.value) / min(self._count, self._memory)
+        self.value = self.value + (value - self.value) / min(self._count, self._window)
 
 
-def advantages(
+def estimate_advantages(
     rewards: Cube, values: Cube, ended: np.ndarray, discounts: Vector, lambdas: Vector
 ) -> Cube:
     """Generalised advantage estimates (Schulman et al., 2016), with a γ and a λ for each bit.
@@ -40,15 +50,18 @@ def advantages(
         values: of each tick's observation, and then of the one after the last tick.
         ended: (ticks, environments), whether the tick ended an episode.
     """
-    found, later = np.zeros_like(rewards), np.zeros_like(rewards[0])
+    advantages, later = np.zeros_like(rewards), np.zeros_like(rewards[0])
     for tick in reversed(range(len(rewards))):
         future = discounts * ~ended[tick, :, None] * (values[tick + 1] + lambdas * later)
-        later = found[tick] = rewards[tick] + future - values[tick]
-    return found
+        later = advantages[tick] = rewards[tick] + future - values[tick]
+    return advantages
 
 
 class MuonAndAdam:
-    """Both take the same learning rate. It has what Stable-Baselines3 and checkpoints call."""
+    """Muon for the hidden layers' matrices and Adam for the rest, at the same learning rate.
+
+    It has only the optimiser methods that Stable-Baselines3 and checkpoints call.
+    """
 
     def __init__(self, parameters: Iterable[torch.nn.Parameter]) -> None:
         if not hasattr(torch.optim, "Muon"):
@@ -85,32 +98,22 @@ class MuonAndAdam:
             part.load_state_dict(state)
 
 
-_IDLE = FEATURES.index("idle")
-#: The critic's outputs are values at the scale that this discount would give them.
-_USUAL_DISCOUNT = 0.98
-#: An environment's mean reward spans this many ticks, and its advantages' size so many rollouts.
-_REWARD_MEMORY, _SIZE_MEMORY = 4000, 20
-#: A failure's reward counts as this much in the mean, which it would otherwise swamp.
-_LOWEST_IN_MEAN = -10.0
-_CLIP_RANGE, _ACTOR_GRADIENT, _CRITIC_GRADIENT = 0.2, 1.0, 0.5
-
-
 @dataclass(frozen=True)
 class _Samples:
     """A row for each step. All but the observations have a column each for send and learn."""
 
     observations: Tensor
     actions: Tensor
-    log_chances: Tensor
+    log_probs: Tensor
     advantages: Tensor
     value_targets: Tensor
     value_weights: Tensor
 
-    def rows(self, chosen: Tensor) -> "_Samples":
-        return _Samples(**{name: values[chosen] for name, values in vars(self).items()})
+    def rows(self, indices: Tensor) -> "_Samples":
+        return _Samples(**{name: values[indices] for name, values in vars(self).items()})
 
 
-def _log_chances(logits: Tensor, actions: Tensor) -> Tensor:
+def _log_probs(logits: Tensor, actions: Tensor) -> Tensor:
     return -functional.binary_cross_entropy_with_logits(logits, actions, reduction="none")
 
 
@@ -129,9 +132,9 @@ class SplitPPO(PPO):
     ) -> None:
         super().__init__("MlpPolicy", env, **ppo)
         self._discounts, self._lambdas = np.array(discounts), np.array(lambdas)
-        self._value_scales = (1 - _USUAL_DISCOUNT) / (1 - self._discounts)
-        self._mean_rewards = RunningMean(_REWARD_MEMORY)
-        self._mean_squares = RunningMean(_SIZE_MEMORY)
+        self._value_scales = (1 - _NOMINAL_DISCOUNT) / (1 - self._discounts)
+        self._mean_rewards = RunningMean(_REWARD_WINDOW)
+        self._mean_squares = RunningMean(_ADVANTAGE_WINDOW)
 
         policy, hidden = self.policy, self.policy.mlp_extractor
         policy.value_net = nn.Linear(hidden.latent_dim_vf, 2)
@@ -146,7 +149,7 @@ class SplitPPO(PPO):
         return values
 
     def _step(self, env: Any) -> tuple[np.ndarray, ...]:
-        """One tick of every environment: what was seen, chosen and earned, and whether it ended."""
+        """Step every environment. Returns observations, logits, actions, rewards and done flags."""
         observations = np.asarray(self._last_obs, np.float32)
         logits = self._actor(torch.from_numpy(observations))
         actions = torch.bernoulli(logits.sigmoid()).numpy()
@@ -154,7 +157,7 @@ class SplitPPO(PPO):
         self.num_timesteps += env.num_envs
 
         centred = rewards - self._mean_rewards.value
-        self._mean_rewards.add(np.maximum(rewards, _LOWEST_IN_MEAN))
+        self._mean_rewards.add(np.maximum(rewards, _MIN_REWARD_IN_MEAN))
         for row in np.flatnonzero(ended).tolist():
             if infos[row]["TimeLimit.truncated"]:
                 centred[row] += self._discounts * self._values(infos[row]["terminal_observation"])
@@ -168,33 +171,34 @@ class SplitPPO(PPO):
         steps = [self._step(env) for _ in range(n_rollout_steps)]
         observations, logits, actions, rewards, ended = map(np.array, zip(*steps, strict=True))
         values = self._values(np.concatenate([observations, np.asarray(self._last_obs)[None]]))
-        credit = advantages(rewards, values, ended, self._discounts, self._lambdas)
+        advantages = estimate_advantages(rewards, values, ended, self._discounts, self._lambdas)
 
-        # The luck of a lossy or noisy task would drown what a calm one has to teach.
-        self._mean_squares.add(np.mean(credit**2, axis=0))
-        sizes = np.sqrt(self._mean_squares.value) + 1e-8
-        balanced = credit / sizes
+        # Normalise advantages per environment, so that noisy tasks do not dominate the gradient.
+        self._mean_squares.add(np.mean(advantages**2, axis=0))
+        rms = np.sqrt(self._mean_squares.value) + 1e-8
+        normalised = advantages / rms
         self._samples = _Samples(
             observations=_as_rows(observations),
             actions=_as_rows(actions),
-            log_chances=_log_chances(_as_rows(logits), _as_rows(actions)),
-            advantages=_as_rows(balanced - balanced.mean(axis=(0, 1))),
-            value_targets=_as_rows((credit + values[:-1]) / self._value_scales),
-            value_weights=_as_rows(np.broadcast_to(np.median(sizes, axis=0) / sizes, credit.shape)),
+            log_probs=_log_probs(_as_rows(logits), _as_rows(actions)),
+            advantages=_as_rows(normalised - normalised.mean(axis=(0, 1))),
+            value_targets=_as_rows((advantages + values[:-1]) / self._value_scales),
+            value_weights=_as_rows(np.broadcast_to(np.median(rms, axis=0) / rms, advantages.shape)),
         )
         return True
 
     def _loss(self, batch: _Samples) -> Tensor:
         logits = self._actor(batch.observations)
-        ratios = (_log_chances(logits, batch.actions) - batch.log_chances).exp()
+        ratios = (_log_probs(logits, batch.actions) - batch.log_probs).exp()
         clipped = ratios.clamp(1 - _CLIP_RANGE, 1 + _CLIP_RANGE)
-        gains = torch.min(ratios * batch.advantages, clipped * batch.advantages)
+        objective = torch.min(ratios * batch.advantages, clipped * batch.advantages)
         entropies = functional.softplus(logits) - logits * logits.sigmoid()
-        gains = gains + self.ent_coef * max(self._current_progress_remaining, 0) * entropies
+        objective = objective + self.ent_coef * max(self._current_progress_remaining, 0) * entropies
         # While the node is busy, learning does nothing. Only then is `idle` below its mean.
-        actor_loss = -(gains[:, 0] + gains[:, 1] * (batch.observations[:, _IDLE] >= 0)).mean()
-        misses = self._critic(batch.observations) - batch.value_targets
-        loss: Tensor = actor_loss + (batch.value_weights * misses**2).mean()
+        idle = batch.observations[:, _IDLE] >= 0
+        actor_loss = -(objective[:, 0] + objective[:, 1] * idle).mean()
+        value_errors = self._critic(batch.observations) - batch.value_targets
+        loss: Tensor = actor_loss + (batch.value_weights * value_errors**2).mean()
         return loss
 
     def train(self) -> None:
@@ -204,6 +208,6 @@ class SplitPPO(PPO):
             for rows in torch.randperm(len(self._samples.actions)).split(self.batch_size):
                 optimiser.zero_grad()
                 self._loss(self._samples.rows(rows)).backward()
-                nn.utils.clip_grad_norm_(self._actor.parameters(), _ACTOR_GRADIENT, foreach=True)
-                nn.utils.clip_grad_norm_(self._critic.parameters(), _CRITIC_GRADIENT, foreach=True)
+                nn.utils.clip_grad_norm_(self._actor.parameters(), _MAX_ACTOR_NORM, foreach=True)
+                nn.utils.clip_grad_norm_(self._critic.parameters(), _MAX_CRITIC_NORM, foreach=True)
                 optimiser.step()

@@ -1,4 +1,4 @@
-"""One training seed, from its recipe to its best checkpoint."""
+"""Training one seed, from its recipe to its best checkpoint."""
 
 import dataclasses
 import pickle
@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.signal import lfilter
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from torch import nn
@@ -20,19 +19,75 @@ from etlgym.base.files import check_format, replacing
 from etlgym.env.core import TriggerEnv
 from etlgym.policies.network import NetworkPolicy
 from etlgym.policies.torch_models import Layout, to_network
-from etlgym.rl.envs import CLIP, Normalisation, as_bits, training_env
+from etlgym.rl.envs import CLIP, Normalisation, as_bits, cost_from_prices, training_env
+from etlgym.rl.imitation import demonstrate, imitate
 from etlgym.rl.randomisation import draw_tasks
 from etlgym.rl.recipe import Recipe
-from etlgym.rl.rewards import Demonstration, cost_from_prices, demonstrate, training_reward
+from etlgym.rl.refinement import greedy_actions, refine, remove_logit_offset
 from etlgym.rl.run import Curve, Run, Trained, write_curve
-from etlgym.rl.scoring import Scorer, decide, overall, refine, without_sum
+from etlgym.rl.scoring import Scorer, score_of
 from etlgym.rl.split_ppo import SplitPPO
 from etlgym.tasks.task import Task
 
+#: The checkpoint's format. Format 1 differs only in how its identity was computed.
+_FORMAT = 2
+#: Refinement is scored at this interval in rounds, and after its last round.
+_SCORING_INTERVAL = 6
 
-def new_model(recipe: Recipe, envs: Any, seed: int, tensorboard: str | None) -> Any:
-    def rate(left: float) -> float:
-        return recipe.final_learning_rate + max(left, 0) * (
+
+def train_seed(run: Run) -> Trained:
+    """Train from the run's checkpoint if it has one, then refine if the recipe asks for that."""
+    recipe, tasks = run.recipe, [pickle.loads(task.payload) for task in run.tasks]
+    torch.set_num_threads(1)
+
+    # The teacher's episodes fix the scale of the observations and of each task's reward.
+    random = np.random.default_rng(run.seed)
+    view: dict[str, Any] = {
+        "observe_prices": recipe.observe_prices,
+        "observe_trends": recipe.observe_trends,
+        "observe_load": any(task.arms > 1 for task in tasks),
+    }
+    teacher_envs = [TriggerEnv(task, **view) for task in tasks]
+    demonstrations = [demonstrate(env, run.teacher.build(env, {}), random) for env in teacher_envs]
+    observations = [episode for each in demonstrations for episode in each.observations]
+    normalise = Normalisation.of(observations, teacher_envs[0].feature_names)
+
+    generated = [pickle.loads(arm.payload) for arm in run.generated_arms]
+    drawn = draw_tasks([*tasks, *generated], recipe.environments, recipe.ranges or {}, random)
+    baseline_costs = [each.baseline_cost for each in demonstrations]
+    baseline_costs += map(cost_from_prices, generated)
+    if recipe.reward_scale == "prices":
+        baseline_costs = list(map(cost_from_prices, drawn))
+    envs = training_env(recipe, drawn, np.resize(baseline_costs, len(drawn)), normalise, view)
+
+    logs = str(run.folder / "tensorboard") if run.tensorboard else None
+    model = _new_model(recipe, envs, run.seed, tensorboard=logs)
+    scorer = Scorer(tasks, recipe.evaluation_seeds, **view)
+    checkpoints = _Checkpoints(run, scorer, normalise)
+    if not checkpoints.restore(model) and recipe.imitation_epochs:
+        imitate(model, demonstrations, normalise, recipe.imitation_epochs)
+    done = model.num_timesteps
+    envs.seed(int(np.random.default_rng([run.seed, done]).integers(2**31)))
+
+    if done < recipe.steps:
+        callbacks: list[BaseCallback] = [checkpoints]
+        if recipe.algorithm == "dqn":
+            refill_steps = max(recipe.batch, min(done, recipe.buffer) // 4)
+            callbacks.append(_RefillBuffer(until=done + refill_steps))
+        with _unchecked_distributions():
+            model.learn(recipe.steps - done, callbacks, reset_num_timesteps=False)
+        checkpoints.save(model)
+    best = remove_logit_offset(NetworkPolicy.load(run.folder / "best.npz"))
+    trained = Trained(run.seed, best, checkpoints.curve)
+    if not recipe.refinement_rounds:
+        return trained
+    unchanged = len(tasks) + len(generated)
+    return _refined(trained, recipe, drawn[:unchanged] + drawn[: 2 * unchanged], scorer, view)
+
+
+def _new_model(recipe: Recipe, envs: Any, seed: int, tensorboard: str | None) -> Any:
+    def rate(progress_remaining: float) -> float:
+        return recipe.final_learning_rate + max(progress_remaining, 0) * (
             recipe.learning_rate - recipe.final_learning_rate
         )
 
@@ -70,54 +125,22 @@ def new_model(recipe: Recipe, envs: Any, seed: int, tensorboard: str | None) -> 
     return model
 
 
-_BATCH = 256
-#: The probabilities that stand for "no" and "yes", for send and learn: PPO needs some to explore.
-_SOFT = np.array([[0.03, 0.002], [0.97, 0.9]])
-
-
-def imitate(model: Any, shown: list[Demonstration], normalise: Normalisation, epochs: int) -> None:
-    observations = [normalise(episode) for each in shown for episode in each.observations]
-    targets = [np.where(episode, _SOFT[1], _SOFT[0]) for each in shown for episode in each.actions]
-    rewards = [training_reward(costs, each.usual_cost) for each in shown for costs in each.costs]
-    returns = [lfilter([1], [1, -model.gamma], episode[::-1])[::-1] for episode in rewards]
-    inputs, wanted, values = (
-        torch.tensor(np.concatenate(part), dtype=torch.float32)
-        for part in (observations, targets, returns)
-    )
-    policy = model.policy
-    optimiser = torch.optim.Adam(policy.parameters(), 2e-3)
-    for _ in range(epochs):
-        for rows in torch.randperm(len(inputs)).split(_BATCH):
-            actor, critic = policy.mlp_extractor(inputs[rows])
-            loss = torch.nn.functional.binary_cross_entropy_with_logits(
-                policy.action_net(actor), wanted[rows]
-            )
-            loss = loss + torch.nn.functional.mse_loss(policy.value_net(critic)[:, 0], values[rows])
-            optimiser.zero_grad()
-            loss.backward()
-            optimiser.step()
-
-
-#: Format 1 differs only in how its identity was made.
-FORMAT = 2
-
-
 def _belongs_to(saved: dict[str, Any], run: Run) -> bool:
     if saved["format"] > 1:
         return bool(saved["identity"] == run.identity)
-    # That identity hashed the options of its day. The weights beside it state the recipe.
+    # Format 1 hashed every option that existed then. So compare the recipe in the saved weights.
     recipe = Recipe(**NetworkPolicy.load(run.folder / "best.npz").provenance["recipe"])
     names = [name for name in saved["curve"][0] if name not in ("steps", "seconds", "score")]
     return recipe.settings == run.recipe.settings and names == [task.name for task in run.tasks]
 
 
-class Checkpoints(BaseCallback):
+class _Checkpoints(BaseCallback):
     """Scores the greedy policy on tuning seeds, exports the best, and saves the run."""
 
     def __init__(self, run: Run, scorer: Scorer, normalise: Normalisation) -> None:
         super().__init__()
         self._run, self._scorer, self._normalise = run, scorer, normalise
-        self._began = time.monotonic()
+        self._started = time.monotonic()
         self.curve: Curve = []
 
     def restore(self, model: Any) -> bool:
@@ -129,36 +152,37 @@ class Checkpoints(BaseCallback):
             saved = torch.load(path, weights_only=True)
         except (RuntimeError, EOFError, pickle.UnpicklingError):
             raise InputError(f"{path} is damaged. Delete it to train this seed again.") from None
-        check_format(path, "checkpoint", saved, FORMAT)
+        check_format(path, "checkpoint", saved, _FORMAT)
         if not _belongs_to(saved, self._run):
             raise InputError(f"{path} comes from another recipe or task. Choose another --out.")
         model.policy.load_state_dict(saved["policy"])
         model.policy.optimizer.load_state_dict(saved["optimiser"])
         self.curve = saved["curve"]
         model.num_timesteps = int(self.curve[-1]["steps"])
-        self._began -= self.curve[-1]["seconds"]
+        self._started -= self.curve[-1]["seconds"]
         return True
 
     def _ratios(self, model: Any) -> dict[str, float]:
-        def choose(observations: np.ndarray) -> np.ndarray:
-            seen = self._normalise(observations)
-            return as_bits(model.policy.predict(seen, deterministic=True)[0])
+        def policy(observations: np.ndarray) -> np.ndarray:
+            inputs = self._normalise(observations)
+            return as_bits(model.policy.predict(inputs, deterministic=True)[0])
 
-        return self._scorer.ratios(choose)
+        return self._scorer.ratios(policy)
 
     def save(self, model: Any) -> None:
         run, steps, ratios = self._run, model.num_timesteps, self._ratios(model)
-        score = overall(ratios)
+        score = score_of(ratios)
         if all(score < row["score"] for row in self.curve):
-            about = {"recipe": dataclasses.asdict(run.recipe), "seed": run.seed, "steps": steps}
-            scale = self._normalise
-            network = to_network(model, scale.mean, scale.std, CLIP, about, Layout(scale.features))
+            recipe, scale = dataclasses.asdict(run.recipe), self._normalise
+            provenance = {"recipe": recipe, "seed": run.seed, "steps": steps}
+            layout = Layout(scale.features)
+            network = to_network(model, scale.mean, scale.std, CLIP, provenance, layout)
             network.save(run.folder / "best.npz")
-        seconds = time.monotonic() - self._began
+        seconds = time.monotonic() - self._started
         self.curve.append({"steps": steps, "seconds": seconds, "score": score, **ratios})
         saved = {
             "kind": "checkpoint",
-            "format": FORMAT,
+            "format": _FORMAT,
             "identity": run.identity,
             "curve": self.curve,
             "policy": model.policy.state_dict(),
@@ -179,11 +203,7 @@ class Checkpoints(BaseCallback):
         return True
 
 
-#: Refinement is scored after every so many rounds, and after its last.
-_SCORED_ROUNDS = 6
-
-
-class _Refill(BaseCallback):
+class _RefillBuffer(BaseCallback):
     """A checkpoint holds no replay buffer, so a resumed DQN acts for a while before it learns."""
 
     def __init__(self, until: int) -> None:
@@ -210,64 +230,18 @@ def _refined(
     trained: Trained, recipe: Recipe, tasks: Sequence[Task], scorer: Scorer, view: dict[str, Any]
 ) -> Trained:
     """The curve gains a row for each round that is scored, and the best network is kept."""
-    began, last, rounds = time.monotonic(), trained.curve[-1], recipe.refinement_rounds
+    started, last, rounds = time.monotonic(), trained.curve[-1], recipe.refinement_rounds
     random = np.random.default_rng([trained.seed, rounds])
     round_steps = 2 * sum(task.arms * task.ticks for task in tasks)
     for done, network in enumerate(refine(trained.network, tasks, rounds, view, random), start=1):
-        if done % _SCORED_ROUNDS and done < rounds:
+        if done % _SCORING_INTERVAL and done < rounds:
             continue
-        ratios = scorer.ratios(partial(decide, network))
+        ratios = scorer.ratios(partial(greedy_actions, network))
         steps = int(last["steps"]) + done * round_steps
-        seconds = last["seconds"] + time.monotonic() - began
-        row = {"steps": steps, "seconds": seconds, "score": overall(ratios), **ratios}
+        seconds = last["seconds"] + time.monotonic() - started
+        row = {"steps": steps, "seconds": seconds, "score": score_of(ratios), **ratios}
         best = network if row["score"] < trained.score else trained.network
         trained = Trained(trained.seed, best, [*trained.curve, row])
-    about = trained.network.provenance | {"recipe": dataclasses.asdict(recipe)}
-    best = dataclasses.replace(trained.network, provenance=about)
+    provenance = trained.network.provenance | {"recipe": dataclasses.asdict(recipe)}
+    best = dataclasses.replace(trained.network, provenance=provenance)
     return Trained(trained.seed, best, trained.curve)
-
-
-def train_seed(run: Run) -> Trained:
-    recipe, tasks = run.recipe, [pickle.loads(task.payload) for task in run.tasks]
-    torch.set_num_threads(1)
-
-    # The teacher's episodes fix the scale of the observations and of each task's reward.
-    random = np.random.default_rng(run.seed)
-    view: dict[str, Any] = {
-        "observe_prices": recipe.observe_prices,
-        "observe_trends": recipe.observe_trends,
-        "observe_load": any(task.arms > 1 for task in tasks),
-    }
-    singles = [TriggerEnv(task, **view) for task in tasks]
-    shown = [demonstrate(env, run.teacher.build(env, {}), random) for env in singles]
-    normalise = Normalisation.of(shown, singles[0].feature_names)
-
-    generated = [pickle.loads(arm.payload) for arm in run.generated_arms]
-    drawn = draw_tasks([*tasks, *generated], recipe.environments, recipe.ranges or {}, random)
-    usual_costs = [each.usual_cost for each in shown] + list(map(cost_from_prices, generated))
-    if recipe.reward_scale == "prices":
-        usual_costs = list(map(cost_from_prices, drawn))
-    envs = training_env(recipe, drawn, np.resize(usual_costs, len(drawn)), normalise, view)
-
-    logs = str(run.folder / "tensorboard") if run.tensorboard else None
-    model = new_model(recipe, envs, run.seed, tensorboard=logs)
-    scorer = Scorer(tasks, recipe.evaluation_seeds, **view)
-    checkpoints = Checkpoints(run, scorer, normalise)
-    if not checkpoints.restore(model) and recipe.imitation_epochs:
-        imitate(model, shown, normalise, recipe.imitation_epochs)
-    done = model.num_timesteps
-    envs.seed(int(np.random.default_rng([run.seed, done]).integers(2**31)))
-
-    if done < recipe.steps:
-        callbacks: list[BaseCallback] = [checkpoints]
-        if recipe.algorithm == "dqn":
-            callbacks.append(_Refill(until=done + max(recipe.batch, min(done, recipe.buffer) // 4)))
-        with _unchecked_distributions():
-            model.learn(recipe.steps - done, callbacks, reset_num_timesteps=False)
-        checkpoints.save(model)
-    best = without_sum(NetworkPolicy.load(run.folder / "best.npz"))
-    trained = Trained(run.seed, best, checkpoints.curve)
-    if not recipe.refinement_rounds:
-        return trained
-    unchanged = len(tasks) + len(generated)
-    return _refined(trained, recipe, drawn[:unchanged] + drawn[: 2 * unchanged], scorer, view)

@@ -16,43 +16,6 @@ from etlgym.rl.run import Run, Trained, read_curve, write_curve
 from etlgym.tasks.serialise import PackedTask
 
 
-def _packed_arm(number: int) -> PackedTask:
-    from etlgym.rl.randomisation import generated_arm
-
-    return PackedTask.of(generated_arm(number))
-
-
-def _train_seed(run: Run) -> Trained:
-    from etlgym.rl.trainer import train_seed
-
-    return train_seed(run)
-
-
-@contextmanager
-def _watching(runs: list[Run], progress: Progress | None) -> Iterator[None]:
-    """Report the steps that the seeds' curve files show, since they train in other processes."""
-    total, stop = sum(run.recipe.steps for run in runs), threading.Event()
-
-    def watch() -> None:
-        while progress and not stop.wait(0.5):
-            done = 0.0
-            for run in runs:
-                with suppress(ValueError, KeyError):
-                    done += min(
-                        read_curve(run.folder / "curve.csv")[run.seed][-1]["steps"],
-                        run.recipe.steps,
-                    )
-            progress(int(done), total)
-
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        watcher.join()
-
-
 def train(
     recipe: Recipe | PathLike,
     out: PathLike,
@@ -88,7 +51,7 @@ def train(
             )
             for seed in recipe.seeds
         ]
-        with _watching(runs, progress):
+        with _reporting_progress(runs, progress):
             finished = dict(run_all(_train_seed, runs))
     trained: list[Trained] = [finished[index] for index in range(len(runs))]
     for run, each in zip(runs, trained, strict=True):
@@ -96,3 +59,41 @@ def train(
     min(trained, key=lambda each: each.score).network.save(folder / "best.npz")
     write_curve(folder / "curves.csv", {each.seed: each.curve for each in trained})
     return trained
+
+
+def _packed_arm(number: int) -> PackedTask:
+    from etlgym.rl.randomisation import generated_arm
+
+    return PackedTask.of(generated_arm(number))
+
+
+def _train_seed(run: Run) -> Trained:
+    """Imports torch only in the worker, since a cluster's client may not have it."""
+    from etlgym.rl.trainer import train_seed
+
+    return train_seed(run)
+
+
+@contextmanager
+def _reporting_progress(runs: list[Run], progress: Progress | None) -> Iterator[None]:
+    """Report progress by polling the curve files, since the seeds train in other processes."""
+    total, stop = sum(run.recipe.steps for run in runs), threading.Event()
+
+    def watch() -> None:
+        while progress and not stop.wait(0.5):
+            done = 0.0
+            for run in runs:
+                with suppress(ValueError, KeyError):
+                    done += min(
+                        read_curve(run.folder / "curve.csv")[run.seed][-1]["steps"],
+                        run.recipe.steps,
+                    )
+            progress(int(done), total)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        watcher.join()

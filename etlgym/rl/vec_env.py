@@ -13,7 +13,7 @@ from etlgym.env.spaces import action_mask, read_numbered_actions
 from etlgym.env.vector import TriggerVectorEnv
 from etlgym.node.info import Info
 
-Indices = int | Iterable[int] | None
+_Indices = int | Iterable[int] | None
 
 
 class TriggerVecEnv(VecEnv):
@@ -21,7 +21,7 @@ class TriggerVecEnv(VecEnv):
 
     Attributes:
         vector: the Gymnasium batch.
-        arrays: the last step's info as arrays, from before any arm was started again.
+        arrays: the last step's info as arrays, from before any autoreset.
     """
 
     def __init__(
@@ -39,11 +39,11 @@ class TriggerVecEnv(VecEnv):
         observations, self.arrays = self.vector.reset(seed=self._seeds, options=options)
         self._reset_seeds()
         self._reset_options()
-        self._present = self.arrays
-        self.reset_infos = self._one_for_each_arm(self.arrays)
+        self._latest_info = self.arrays
+        self.reset_infos = self._split_info(self.arrays)
         return observations
 
-    def _one_for_each_arm(self, arrays: Info) -> list[Info]:
+    def _split_info(self, arrays: Info) -> list[Info]:
         known = [key for key in arrays if not key.startswith("_")]
         infos: list[Info] = [{} for _ in range(self.num_envs)]
         for key in known if self._info_keys is None else self._info_keys:
@@ -57,27 +57,27 @@ class TriggerVecEnv(VecEnv):
         self._actions = read_numbered_actions(actions, self.num_envs) if self._discrete else actions
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Info]]:
-        observations, rewards, terminated, truncated, self._present = self.vector.step(
+        observations, rewards, terminated, truncated, self._latest_info = self.vector.step(
             self._actions
         )
         ended = terminated | truncated
-        self.arrays = self._present.get("final_info", self._present)
-        infos = self._one_for_each_arm(self.arrays)
+        self.arrays = self._latest_info.get("final_info", self._latest_info)
+        infos = self._split_info(self.arrays)
         for row in np.flatnonzero(ended).tolist():
-            infos[row]["terminal_observation"] = self._present["final_obs"][row]
+            infos[row]["terminal_observation"] = self._latest_info["final_obs"][row]
             infos[row]["TimeLimit.truncated"] = bool(truncated[row])
         return observations, rewards.astype(np.float32), ended, infos
 
     def restart(self, chosen: Flags) -> np.ndarray:
-        """Start new episodes for the chosen arms, and return every arm's observation."""
-        observations, self._present = self.vector.reset(options={"reset_mask": chosen})
+        """Start new episodes in the chosen sub-environments, and return all observations."""
+        observations, self._latest_info = self.vector.reset(options={"reset_mask": chosen})
         return observations
 
     def action_masks(self) -> list[np.ndarray]:
-        """Each arm's mask, as `ActionMasks` gives it."""
+        """Each sub-environment's mask, as `ActionMasks` gives it."""
         if self.vector.arms > 1:
             raise InputError("Action masks are for single arms, and a fleet has several.")
-        states = zip(self._present["tick"] > 0, self._present["learner_idle"], strict=True)
+        states = zip(self._latest_info["tick"] > 0, self._latest_info["learner_idle"], strict=True)
         return [action_mask(may_hold, may_learn, self._discrete) for may_hold, may_learn in states]
 
     def get_images(self) -> Sequence[np.ndarray | None]:
@@ -86,23 +86,23 @@ class TriggerVecEnv(VecEnv):
     def close(self) -> None:
         self.vector.close()
 
-    def get_attr(self, attr_name: str, indices: Indices = None) -> list[Any]:
+    def get_attr(self, attr_name: str, indices: _Indices = None) -> list[Any]:
         rows = list(self._get_indices(indices))
         if attr_name == "task":
             return [self.vector.tasks[row] for row in rows]
         owner = self if attr_name == "action_masks" else self.vector
         return [getattr(owner, attr_name)] * len(rows)
 
-    def set_attr(self, attr_name: str, value: Any, indices: Indices = None) -> None:
-        raise InputError(f"The arms of a batch have no attribute to set, such as {attr_name}.")
+    def set_attr(self, attr_name: str, value: Any, indices: _Indices = None) -> None:
+        raise InputError(f"Sub-environments have no attribute to set, such as {attr_name}.")
 
-    def env_method(self, method_name: str, *_: Any, indices: Indices = None, **__: Any) -> Any:
-        check_name("method of an arm", method_name, ("action_masks", "trace"))
+    def env_method(self, method_name: str, *_: Any, indices: _Indices = None, **__: Any) -> Any:
+        check_name("method of a sub-environment", method_name, ("action_masks", "trace"))
         rows = self._get_indices(indices)
         if method_name == "trace":
             return [self.vector.trace(row) for row in rows]
         masks = self.action_masks()
         return [masks[row] for row in rows]
 
-    def env_is_wrapped(self, wrapper_class: type, indices: Indices = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: _Indices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]

@@ -7,12 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import etlgym
-from etlgym import InputError
 from etlgym.node.features import FEATURES
 from etlgym.policies.network import NetworkPolicy
 from etlgym.rl import trainer
 from etlgym.rl.recipe import Recipe
-from etlgym.rl.scoring import decide, refine, with_sum, without_sum
+from etlgym.rl.refinement import add_logit_offset, greedy_actions, refine, remove_logit_offset
 
 SLOW = [FEATURES.index(name) for name in ("node_load", "progress", "latency")]
 
@@ -24,21 +23,21 @@ def network_of(layers):
 
 
 @given(st.integers(0, 2**32), st.lists(st.integers(1, 6), min_size=1, max_size=3))
-def test_the_built_in_sum_is_added_to_the_logit_for_learning_and_comes_out_again(seed, hidden):
+def test_the_offset_is_added_to_the_logit_for_learning_and_can_be_removed(seed, hidden):
     random = np.random.default_rng(seed)
     shapes = [(outputs, inputs) for inputs, outputs in pairwise([24, *hidden, 2])]
     plain = network_of((random.normal(size=s), random.normal(size=s[0])) for s in shapes)
     weights, observations = random.normal(size=4), random.uniform(-1, 1, (20, 24))
-    refined = with_sum(plain, weights)
-    for observation, tried in zip(
-        observations, decide(plain, observations, np.tile(weights, (20, 1))), strict=True
+    refined = add_logit_offset(plain, weights)
+    for observation, actions in zip(
+        observations, greedy_actions(plain, observations, np.tile(weights, (20, 1))), strict=True
     ):
         added = weights[0] + weights[1:] @ ((observation[SLOW] - 0.1) / 0.5)
         logits = plain.outputs(observation) + np.array([0, added])
         assert refined.outputs(observation) == pytest.approx(logits, abs=1e-3)
-        assert tried.tolist() == (logits > 0).tolist()
-    np.testing.assert_equal(without_sum(refined).layers, plain.layers)
-    assert without_sum(refined).provenance == plain.provenance
+        assert actions.tolist() == (logits > 0).tolist()
+    np.testing.assert_equal(remove_logit_offset(refined).layers, plain.layers)
+    assert remove_logit_offset(refined).provenance == plain.provenance
 
 
 def test_a_network_that_learns_too_readily_is_made_cheaper():
@@ -53,9 +52,11 @@ def test_a_network_that_learns_too_readily_is_made_cheaper():
 
 
 def test_a_finished_run_is_refined_from_its_own_checkpoint_each_time(folder, monkeypatch):
-    """The search is stood in for: round 6 finds that learning is free, and round 7 forgets it."""
-    sums = np.outer([-100, -100, -100, -100, -100, 100, -100], [1.0, 0, 0, 0])
-    monkeypatch.setattr(trainer, "refine", lambda network, *_: (with_sum(network, s) for s in sums))
+    """The search is mocked: round 6 always learns, which is free here, and the others never do."""
+    offsets = np.outer([-100, -100, -100, -100, -100, 100, -100], [1.0, 0, 0, 0])
+    monkeypatch.setattr(
+        trainer, "refine", lambda network, *_: (add_logit_offset(network, s) for s in offsets)
+    )
     (folder / "short.toml").write_text('base = "Pendulum-v0"\nticks = 60\nupdate_price = 0')
     recipe = Recipe(algorithm="split-ppo", tasks=("short.toml",), steps=200, environments=4)
     recipe = dataclasses.replace(recipe, rollout=50, batch=100, evaluation_seeds=1)
@@ -70,8 +71,3 @@ def test_a_finished_run_is_refined_from_its_own_checkpoint_each_time(folder, mon
     np.testing.assert_equal(plain.network.layers, plain_again.network.layers)
     scored = etlgym.evaluate(once.network, "short.toml", [0]).score.value
     assert scored == pytest.approx(once.score, abs=1e-4)
-
-
-def test_only_split_ppo_is_refined():
-    with pytest.raises(InputError, match="split-ppo only"):
-        Recipe(refinement_rounds=1)

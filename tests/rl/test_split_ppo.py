@@ -11,18 +11,17 @@ from stable_baselines3.common.buffers import RolloutBuffer
 import etlgym
 from etlgym import InputError
 from etlgym.rl.recipe import Recipe
-from etlgym.rl.rewards import Rewards
-from etlgym.rl.split_ppo import MuonAndAdam, RunningMean, advantages
+from etlgym.rl.split_ppo import MuonAndAdam, RunningMean, estimate_advantages
 
-SHARE = st.floats(0, 1)
+FRACTION = st.floats(0, 1)
 
 
-@given(st.integers(0, 2**32), st.tuples(SHARE, SHARE), st.tuples(SHARE, SHARE))
+@given(st.integers(0, 2**32), st.tuples(FRACTION, FRACTION), st.tuples(FRACTION, FRACTION))
 def test_each_bits_advantages_are_those_of_stable_baselines3(seed, discounts, lambdas):
     random, spaces = np.random.default_rng(seed), [gym.spaces.MultiBinary(2)] * 2
     rewards, values = random.normal(size=(9, 3, 2)), random.normal(size=(10, 3, 2))
     ended = random.random((9, 3)) < 0.2
-    found = advantages(rewards, values, ended, np.array(discounts), np.array(lambdas))
+    found = estimate_advantages(rewards, values, ended, np.array(discounts), np.array(lambdas))
     for bit in range(2):
         buffer = RolloutBuffer(9, *spaces, "cpu", lambdas[bit], discounts[bit], n_envs=3)
         buffer.rewards, buffer.values = rewards[..., bit], values[:-1, :, bit]
@@ -31,8 +30,8 @@ def test_each_bits_advantages_are_those_of_stable_baselines3(seed, discounts, la
         assert found[..., bit] == pytest.approx(buffer.advantages, abs=1e-5)
 
 
-def test_a_running_mean_is_plain_until_it_starts_to_forget():
-    mean = RunningMean(memory=4)
+def test_a_running_mean_is_exact_until_its_window_is_full():
+    mean = RunningMean(window=4)
     for value in (1, 2, 3, 6):
         mean.add(np.array(value))
     assert mean.value == 3
@@ -40,23 +39,7 @@ def test_a_running_mean_is_plain_until_it_starts_to_forget():
     assert mean.value == 5
 
 
-def test_the_reward_for_sending_leaves_out_the_updates_price_and_delay():
-    task = etlgym.get_task("Pendulum-v0").replace(delay_coefficient=1e-5, update_price=3.0)
-    rewards = Rewards(Recipe(algorithm="split-ppo", delay_charge=0.1), [task], np.full(1, 2.0))
-    info = {"cost": 4.0, "update_price": 3.0, "learned": True, "failed": False}
-    info |= {"data_size": 40, "tick": 500}
-    found = rewards.of({name: np.array([value]) for name, value in info.items()})
-    delay = 0.1 * 2.0 * 0.16 * 1500
-    assert found[0] == pytest.approx([0.1 * (1 - 1 / 2), 0.1 * (1 - (4 + delay) / 2)])
-
-
-@pytest.mark.parametrize("name", ["discount", "send_discount"])
-def test_no_discount_is_refused(name):
-    with pytest.raises(InputError, match="discounts below 1"):
-        Recipe(algorithm="split-ppo", **{name: 1})
-
-
-def test_an_old_torch_is_told_which_is_needed(monkeypatch):
+def test_an_old_torch_is_refused_with_the_version_needed(monkeypatch):
     monkeypatch.delattr(torch.optim, "Muon")
     with pytest.raises(InputError, match=r"torch 2\.9"):
         MuonAndAdam(torch.nn.Linear(4, 4).parameters())

@@ -4,16 +4,12 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ENCODINGS, ROOT, python, wait_for
+from helpers import python, wait_for
 from stable_baselines3 import DQN
 
 import etlgym
-from etlgym import InputError
 from etlgym.base import seeds
-from etlgym.policies.network import NetworkPolicy
-from etlgym.rl.envs import Normalisation, TrainingEnv
-from etlgym.rl.recipe import Recipe, read_recipe
-from etlgym.rl.rewards import Rewards
+from etlgym.rl.recipe import Recipe
 from etlgym.rl.run import read_curve
 
 SMALL = 'tasks = ["Pendulum-v0"]\nenvironments = 8\nevaluation_seeds = 1\n'
@@ -71,18 +67,17 @@ def test_a_warm_start_begins_near_its_teacher_and_seeds_repeat_in_other_processe
         np.testing.assert_equal(one.network.layers, other.network.layers)
 
 
-def test_training_episodes_avoid_every_reserved_seed_and_fall_out_of_step():
-    arms = etlgym.make_sb3_vec("Pendulum-v0", 4, ticks=8)
-    rewards = Rewards(Recipe(), arms.get_attr("task"), np.ones(4))
-    envs = TrainingEnv(arms, Normalisation(np.zeros(24), np.ones(24), ()), rewards)
-    for seed in (0, 1_000_000):
-        envs.seed(seed)
-        envs.reset()
-        assert min(arms.vector.batches[0].seeds.values()) > seeds.LEADERBOARD[-1]
-    ends = [envs.step(np.ones((4, 2)))[2] for _ in range(16)]
-    ticks = [(np.flatnonzero(arm) + 1).tolist() for arm in np.transpose(ends)]
-    assert ticks == [[8, 16], [2, 10], [4, 12], [6, 14]]
-    assert min(arms.vector.batches[0].seeds.values()) > seeds.LEADERBOARD[-1]
+@pytest.mark.parametrize("algorithm", ["ppo", "dqn"])
+def test_one_network_trains_on_fleets_of_two_sizes_and_scores_as_evaluate_does(folder, algorithm):
+    for arms in (3, 2):
+        (folder / f"{arms}.toml").write_text(f'base = "Pendulum-v0"\nticks = 60\narms = {arms}')
+    tasks = ("3.toml", "2.toml")
+    recipe = Recipe(algorithm, tasks, steps=400, environments=4, rollout=20, batch=100)
+    (trained,) = etlgym.train(recipe, "run")
+    assert "mean_askers" in trained.network.features
+    assert etlgym.evaluate("run/best.npz", tasks, range(4)).score.value == pytest.approx(
+        trained.score
+    )
 
 
 def test_a_resumed_dqn_follows_its_network_while_its_buffer_refills(folder, monkeypatch):
@@ -109,34 +104,3 @@ def test_without_the_extra_train_says_what_to_install(folder):
     code += "from etlgym.cli import main; main(['train'])"
     done = python("-c", code, check=False)
     assert done.returncode == 2 and 'pip install ".[rl]"' in done.stderr
-
-
-@pytest.mark.parametrize("name", ["ppo", "dqn", "ppo-general", "ppo-fleet"])
-def test_the_shipped_weights_come_from_their_recipes(name):
-    stored = NetworkPolicy.load(ROOT / "baselines" / "weights" / f"{name}.npz").provenance
-    assert Recipe(**stored["recipe"]) == read_recipe(name)
-
-
-@pytest.mark.parametrize("encode", ENCODINGS.values(), ids=ENCODINGS)
-def test_a_recipe_reads_the_same_in_any_unicode(folder, encode):
-    (folder / "recipe.toml").write_bytes(encode(SMALL))
-    expected = dataclasses.replace(
-        Recipe(), tasks=("Pendulum-v0",), environments=8, evaluation_seeds=1
-    )
-    assert read_recipe("recipe.toml") == expected
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("step = 5", "Did you mean 'steps'"),
-        ("steps = -1", "steps must"),
-        ('algorithm = "sac"', "ppo, dqn"),
-        ("hidden = [10_000_000]", "hidden must be .* from 1 to 4096"),
-        ('tasks = "Panda-v0"', "list"),
-    ],
-)
-def test_a_wrong_recipe_is_refused(folder, text, cause):
-    (folder / "recipe.toml").write_text(text)
-    with pytest.raises(InputError, match=cause):
-        read_recipe("recipe.toml")

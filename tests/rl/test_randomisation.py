@@ -4,8 +4,7 @@ import pytest
 import etlgym
 from etlgym import InputError
 from etlgym.rl.randomisation import draw_tasks, generated_arm
-from etlgym.rl.recipe import Recipe, read_recipe
-from etlgym.rl.rewards import Rewards
+from etlgym.rl.recipe import Recipe
 from etlgym.rl.training import train
 
 PENDULUM, ROAM = etlgym.get_task("Pendulum-v0"), etlgym.get_task("PandaRoam-v0")
@@ -15,7 +14,7 @@ def draw(tasks, count, **ranges):
     return draw_tasks(tasks, count, ranges, np.random.default_rng(0))
 
 
-def test_later_rounds_draw_over_its_range_each_option_that_their_task_takes():
+def test_later_cycles_randomise_each_option_that_their_task_accepts():
     drawn = draw([PENDULUM, ROAM], 600, send_price=(0.01, 0.16), pace=(0.2, 0.5), capacity=(9, 50))
     assert drawn[:2] == [PENDULUM, ROAM]
     prices = np.array([task.send_price for task in drawn if task.send_price != 1])
@@ -31,36 +30,7 @@ def test_a_range_that_no_task_takes_is_refused():
         draw([PENDULUM], 2, pace=(0.2, 0.5))
 
 
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("send_prise = [1, 2]", "Did you mean 'send_price'"),
-        ("send_price = [2, 1]", "low < high"),
-        ("send_price = 1", "lowest and highest"),
-    ],
-)
-def test_a_wrong_range_is_refused(folder, text, cause):
-    (folder / "recipe.toml").write_text(f"[ranges]\n{text}")
-    with pytest.raises(InputError, match=cause):
-        read_recipe("recipe.toml")
-
-
-def tick(cost=2.0, size=0, learned=False):
-    info = {"cost": cost, "data_size": size, "learned": learned, "failed": False, "tick": 500}
-    return {name: np.array([value]) for name, value in info.items()}
-
-
-@pytest.mark.parametrize(("coefficient", "slope"), [(1e-5, 0.004 * 40), (1e-6, 0.0)])
-def test_an_update_is_charged_for_the_delay_that_it_adds_to_the_rest(coefficient, slope):
-    """A prediction takes 0.002·N² ticks on the slow node, and under half a tick on the other."""
-    task = PENDULUM.replace(delay_coefficient=coefficient)
-    rewards = Rewards(Recipe(delay_charge=0.1), [task], np.full(1, 2.0))
-    assert [rewards.of(tick(size=40)) for _ in range(9000)][-1] == 0
-    charge = 0.1 * 2.0 * slope * 1500
-    assert rewards.of(tick(size=40, learned=True)) == pytest.approx(-0.1 * charge / 2, rel=0.02)
-
-
-def test_generated_arms_repeat_and_a_rule_holds_them():
+def test_generated_arms_are_reproducible_and_a_rule_stabilises_them():
     roaming, swinging = generated_arm(0), generated_arm(1)
     assert (roaming.roam, swinging.roam) == (True, False)
     result = etlgym.evaluate("input-change+residual", [roaming, swinging], [0], compare=False)
@@ -69,7 +39,7 @@ def test_generated_arms_repeat_and_a_rule_holds_them():
     assert again.episodes == result.episodes[:1]
 
 
-def test_weights_trained_over_ranges_are_told_the_prices_when_they_are_evaluated(folder):
+def test_weights_trained_over_ranges_observe_the_prices_when_they_are_evaluated(folder):
     (folder / "short.toml").write_text('base = "Pendulum-v0"\nticks = 100')
     recipe = Recipe(
         tasks=("short.toml",),

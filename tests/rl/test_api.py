@@ -47,7 +47,7 @@ def test_sb3s_checker_passes_without_warnings(wrap):
 def test_exported_and_trusted_models_pick_the_models_actions(
     folder, algorithm, normalised, options
 ):
-    """Reported fault 8: the statistics travel with the weights."""
+    """The normalisation statistics are exported with the weights."""
     model, env = trained(algorithm, normalised, **options), etlgym.make("Pendulum-v0")
     statistics = model.get_vec_normalize_env()
     model.save("model.zip")

@@ -1,4 +1,4 @@
-"""Running one policy for one episode, and what is kept of it."""
+"""Running one policy for one episode, and the metrics of that episode."""
 
 import math
 import random
@@ -6,15 +6,17 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib.machinery import ModuleSpec, PathFinder
-from itertools import pairwise
+from operator import itemgetter
 from time import monotonic
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from etlgym.base.errors import InputError
-from etlgym.base.records import Flags
+from etlgym.base.records import Flags, Vector
 from etlgym.env.core import Info, TriggerEnv
 from etlgym.env.spaces import read_action, read_fleet_action
 from etlgym.execution.isolation import StoppedError
@@ -22,256 +24,14 @@ from etlgym.policies.loading import EachArm
 from etlgym.policies.rules import Policy
 from etlgym.simulation.cost import ERROR_CAP
 
-
-class _SeedTorchOnImport:
-    """An import hook. Importing torch to seed it would cost every other policy seconds."""
-
-    def __init__(self, seed: int) -> None:
-        self._seed = seed
-
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        spec: Any = PathFinder.find_spec(name) if name == "torch" else None
-        if spec is None:
-            return None
-        execute = spec.loader.exec_module
-
-        def execute_and_seed(torch: Any) -> None:
-            states = random.getstate(), np.random.get_state()
-            execute(torch)
-            torch.default_generator.manual_seed(self._seed)
-            # The episode that imports torch must draw the same numbers as those that find it there.
-            random.setstate(states[0])
-            np.random.set_state(states[1])
-
-        spec.loader.exec_module = execute_and_seed
-        return spec
-
-
-@contextmanager
-def _seeded_torch(seed: int) -> Iterator[None]:
-    torch = sys.modules.get("torch")
-    if torch is None:
-        hook = _SeedTorchOnImport(seed)
-        sys.meta_path.insert(0, hook)
-        try:
-            yield
-        finally:
-            sys.meta_path.remove(hook)
-        return
-    state = torch.get_rng_state()
-    torch.default_generator.manual_seed(seed)
-    try:
-        yield
-    finally:
-        torch.set_rng_state(state)
-
-
-@contextmanager
-def seeded_globals(seed: int) -> Iterator[None]:
-    """Seed `random`, numpy and torch's CPU generator for a block, and then put them back."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    random.seed(seed)
-    np.random.seed(seed)
-    try:
-        with _seeded_torch(seed):
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-
-
-#: The settled error and the bound are taken from these shares of the episode on (3 s and 5 s).
-SETTLED_FROM, BOUND_FROM = 0.3, 0.5
-#: The running totals in the info, and the other entries that a fleet's tally reads after a policy.
-_SUMMED = ("sends", "updates", "predictions", "compute_time")
-_READ_LATER = ("failed", "refusals", "tracking_error")
-
-
-def _rms(values: list[float]) -> float:
-    return math.hypot(*values) / math.sqrt(len(values))
-
-
-def _gap_fields(event: str, shortest: int, total: int, count: int, tick: float) -> dict[str, Any]:
-    """The shortest and the mean time between events, in seconds; nothing if there was no gap."""
-    if not count:
-        return {}
-    return {f"shortest_{event}_gap": tick * shortest, f"mean_{event}_gap": tick * total / count}
-
-
-def _bad_bound(limit: Any) -> ValueError:
-    return ValueError(f"error_bound must be finite and not negative; got {limit}")
-
-
-class ArmTally:
-    """Call `add` after each step. `info` is the latest."""
-
-    def __init__(self, env: TriggerEnv, info: Info) -> None:
-        self._task, self._score, self.info = env.task, env.score, info
-        self._errors, self._error_cost = [info["tracking_error"]], 0.0
-        self._event_ticks: dict[str, list[int]] = {"send": [], "update": []}
-        self.policy_seed, self.crossings, self.bound = info["policy_seed"], 0, 0.0
-
-    read_action = staticmethod(read_action)
-
-    def read_bound(self, claimed: Any) -> float:
-        limit = float(claimed)
-        if not 0 <= limit < math.inf:
-            raise _bad_bound(limit)
-        return limit
-
-    def as_sensed(self) -> Info:
-        """A copy of info whose three score entries come from the sensor, not the true state."""
-        info, sensed = self.info, self.info.copy()
-        if self._task.position_noise or self._task.velocity_noise:
-            excess = info["measured_excess"]
-            cost = self._score.cost(excess, info["sent"], info["learned"])
-            sensed.update(tracking_error=info["measured_error"], excess_error=excess, cost=cost)
-        return sensed
-
-    def add(self, info: Info, limit: Any) -> None:
-        """`limit` is the policy's bound on this tick's error, or None."""
-        self.info = info
-        if info["sent"]:
-            self._event_ticks["send"].append(info["tick"])
-        if info["learned"]:
-            self._event_ticks["update"].append(info["tick"])
-        self._errors.append(info["tracking_error"])
-        if not info["failed"]:
-            self._error_cost += self._score.error_cost(info["excess_error"])
-        if limit is not None:
-            self.crossings += info["tracking_error"] > limit
-            if info["tick"] >= BOUND_FROM * self._task.ticks:
-                self.bound = max(self.bound, limit)
-
-    def fields(self) -> dict[str, Any]:
-        info, task, score = self.info, self._task, self._score
-        paid_ticks = info["tick"] - info["failed"]
-        # On a failing tick the worst cost stands in for whatever was sent or learned.
-        sends = info["sends"] - (info["failed"] and info["sent"])
-        updates = info["updates"] - (info["failed"] and info["learned"])
-        total = self._error_cost + score.send_price * sends + score.update_price * updates
-        settled = self._errors[round(SETTLED_FROM * task.ticks) :] or self._errors[-1:]
-        found = {
-            "cost": (total + score.worst * (task.ticks - paid_ticks)) / task.ticks,
-            "error_cost": self._error_cost / task.ticks,
-            "rms_error": _rms(self._errors),
-            "settled_error": _rms(settled),
-            "peak_error": max(settled),
-        }
-        for event, ticks in self._event_ticks.items():
-            gaps = [later - earlier for earlier, later in pairwise(ticks)]
-            found |= _gap_fields(event, min(gaps, default=0), sum(gaps), len(gaps), task.tick)
-        return found | {name: info[name] for name in (*_SUMMED, "failed")}
-
-
-class _Gaps:
-    """The ticks between two events of one arm, over all arms."""
-
-    def __init__(self, arms: int) -> None:
-        self._last = np.zeros(arms, dtype=int)
-        self.shortest, self.total, self.count = 2**62, 0, 0
-
-    def add(self, tick: int, happened: Flags) -> None:
-        for arm in happened.nonzero()[0].tolist():
-            if last := self._last.item(arm):
-                self.shortest = min(self.shortest, tick - last)
-                self.total, self.count = self.total + tick - last, self.count + 1
-            self._last[arm] = tick
-
-
-class _Errors:
-    """The root mean square and the peak of many errors."""
-
-    def __init__(self) -> None:
-        self._squares, self.count, self.peak = 0.0, 0, 0.0
-
-    def add(self, errors: np.ndarray) -> None:
-        values = errors.tolist()
-        self._squares += math.hypot(*values) ** 2
-        self.count, self.peak = self.count + len(values), max(self.peak, *values)
-
-    @property
-    def rms(self) -> float:
-        return math.sqrt(self._squares / self.count)
-
-
-class FleetTally:
-    """As `ArmTally`. Costs are means over the arms, and counts are sums.
-
-    The errors are those of each arm up to its fall.
-    """
-
-    def __init__(self, env: TriggerEnv, info: Info) -> None:
-        self._task, self._score, self.info = env.task, env.score, info
-        arms = env.task.arms
-        self._costs, self._error_costs, self._waited = np.zeros(arms), np.zeros(arms), 0.0
-        self._errors, self._settled, self._jobs = _Errors(), _Errors(), 0
-        self._errors.add(info["tracking_error"])
-        self._gaps = {"send": _Gaps(arms), "update": _Gaps(arms)}
-        self.policy_seed, self.crossings, self.bound = info["policy_seed"].item(0), 0, 0.0
-
-    def read_action(self, action: Any) -> Flags:
-        return read_fleet_action(action, self._task.arms)
-
-    def read_bound(self, claimed: Any) -> np.ndarray:
-        """One bound for all arms, or one for each."""
-        limits = np.broadcast_to(np.array(claimed, dtype=float), self._task.arms)
-        if not 0 <= limits.min() <= limits.max() < math.inf:
-            raise _bad_bound(claimed)
-        return limits
-
-    def as_sensed(self) -> Info:
-        """Arrays that are still to be counted are copies too, which a policy may change."""
-        info, score = self.info, self._score
-        sensed = info | {name: info[name].copy() for name in (*_SUMMED, *_READ_LATER)}
-        if self._task.position_noise or self._task.velocity_noise:
-            excess = info["measured_excess"].copy()
-            events = zip(excess, info["sent"], info["learned"], strict=True)
-            cost = np.where(info["failed"], score.worst, [score.cost(*each) for each in events])
-            error = info["measured_error"].copy()
-            sensed.update(tracking_error=error, excess_error=excess, cost=cost)
-        return sensed
-
-    def add(self, info: Info, limit: Any) -> None:
-        stepped, tick, self.info = ~self.info["failed"], info["tick"], info
-        errors = info["tracking_error"][stepped]
-        self._costs += info["cost"]
-        error_costs = np.minimum(info["excess_error"] / self._score.unit, ERROR_CAP)
-        self._error_costs += error_costs * ~info["failed"]
-        self._errors.add(errors)
-        if tick >= round(SETTLED_FROM * self._task.ticks):
-            self._settled.add(errors)
-        self._gaps["send"].add(tick, info["sent"])
-        self._gaps["update"].add(tick, info["learned"])
-        waits = info["node_wait"][info["learner_idle"]].tolist()
-        self._waited, self._jobs = self._waited + sum(waits), self._jobs + len(waits)
-        if limit is not None:
-            self.crossings += int(np.count_nonzero(errors > limit[stepped]))
-            if tick >= BOUND_FROM * self._task.ticks:
-                self.bound = max(self.bound, float(limit[stepped].max()))
-
-    def fields(self) -> dict[str, Any]:
-        info, task = self.info, self._task
-        costs = (self._costs + self._score.worst * (task.ticks - info["tick"])) / task.ticks
-        if not self._settled.count:
-            self._settled.add(info["tracking_error"])
-        found = {name: info[name].sum().item() for name in _SUMMED}
-        for event, gaps in self._gaps.items():
-            found |= _gap_fields(event, gaps.shortest, gaps.total, gaps.count, task.tick)
-        return found | {
-            "cost": float(costs.mean()),
-            "failed": bool(info["failed"].any()),
-            "error_cost": float(self._error_costs.mean() / task.ticks),
-            "rms_error": self._errors.rms,
-            "settled_error": self._settled.rms,
-            "peak_error": self._settled.peak,
-            "arms": task.arms,
-            "fallen_arms": int(info["failed"].sum()),
-            "worst_arm_cost": float(costs.max()),
-            "refused_sends": int(info["refusals"].sum()),
-            "node_load": found["compute_time"] / info["time"] if info["tick"] else 0.0,
-            "node_wait": self._waited / max(self._jobs, 1),
-        }
+#: The steady-state errors and the bound are measured from these fractions of the episode on.
+_STEADY_STATE_FROM, _BOUND_FROM = 0.3, 0.5
+#: The info entries that are running totals, and those that are recorded on each tick.
+_TOTALS = ("sends", "updates", "predictions", "compute_time")
+_COLUMNS = ("tracking_error", "excess_error", "sent", "learned", "failed")
+_FLEET_COLUMNS = ("node_wait", "learner_idle")
+#: The most ticks × arms that are buffered before they are reduced.
+_BUFFER_SIZE = 2**14
 
 
 @dataclass(frozen=True)
@@ -279,7 +39,7 @@ class Episode:
     """docs/formats.md describes each field.
 
     Add a new one at the end, with the default None. Results that were stored without it then load
-    with None there, and verifying passes over it.
+    with None there, and verification skips it.
     """
 
     task: str
@@ -305,7 +65,7 @@ class Episode:
     mean_send_gap: float | None = None
     shortest_update_gap: float | None = None
     mean_update_gap: float | None = None
-    # Of a fleet
+    # Only for a fleet
     arms: int | None = None
     central: bool | None = None
     fallen_arms: int | None = None
@@ -325,12 +85,12 @@ def run_episode(
     """
     deadline = monotonic() + timeout
     observation, info = env.reset(seed=seed)
-    task = env.task
-    tally = FleetTally(env, info) if task.arms > 1 else ArmTally(env, info)
+    task, metrics = env.task, _Metrics(env, info)
+    read = read_action if task.arms == 1 else partial(read_fleet_action, arms=task.arms)
     policy: Any = None
     bound_at = None
     fault, report, running = None, {}, True
-    with seeded_globals(tally.policy_seed):
+    with seeded_globals(np.asarray(info["policy_seed"]).item(0)):
         while running:
             if monotonic() > deadline:
                 raise StoppedError.timed_out(timeout)
@@ -339,31 +99,33 @@ def run_episode(
                     policy = make_policy()
                     bound_at = getattr(policy, "error_bound", None)
                     getattr(policy, "reset", lambda: None)()
-                action = tally.read_action(policy(observation, tally.as_sensed()))
-                limit = tally.read_bound(bound_at(info["time"] + task.tick)) if bound_at else None
+                action = read(policy(observation, _policy_info(env, info)))
+                bound = (
+                    _read_bound(bound_at(info["time"] + task.tick), task.arms) if bound_at else None
+                )
             except (Exception, SystemExit) as error:
                 fault = _fault(task.name, seed, info["tick"], error)
                 break
             observation, _, terminated, truncated, info = env.step(action)
             running = not (terminated or truncated)
-            tally.add(info, limit)
+            metrics.add(info, bound)
         try:
-            report = _report(policy)
+            report = _policy_report(policy)
         except Exception as error:
             fault = fault or _fault(task.name, seed, info["tick"], error)
 
-    counted = tally.fields()
+    fields = metrics.fields(info)
     if task.arms > 1 and policy is not None:
-        counted["central"] = not isinstance(policy, EachArm)
+        fields["central"] = not isinstance(policy, EachArm)
     return Episode(
         task=task.name,
         seed=seed,
-        failed=counted.pop("failed") or fault is not None,
+        failed=fields.pop("failed") or fault is not None,
         ticks=info["tick"],
-        bound=tally.bound if bound_at and tally.bound else None,
-        crossings=tally.crossings if bound_at else None,
+        bound=metrics.bound if bound_at and metrics.bound else None,
+        crossings=metrics.violations if bound_at else None,
         fault=fault,
-        **counted,
+        **fields,
         **report,
     )
 
@@ -390,8 +152,241 @@ def _fault(task: str, seed: int, tick: int, error: BaseException) -> str:
     return f"{task}, seed {seed}, tick {tick}: {type(error).__name__}: {error}"
 
 
-def _report(policy: Policy) -> dict[str, Any]:
-    told = policy.report() if hasattr(policy, "report") else {}
-    broken = {str(name): int(count) for name, count in told.get("broken", {}).items()}
-    forced = {name: int(told.get(name, 0)) for name in ("forced_sends", "forced_updates")}
+def _policy_report(policy: Policy) -> dict[str, Any]:
+    """The fields of an `Episode` that come from the policy's optional `report` method."""
+    report = policy.report() if hasattr(policy, "report") else {}
+    broken = {str(name): int(count) for name, count in report.get("broken", {}).items()}
+    forced = {name: int(report.get(name, 0)) for name in ("forced_sends", "forced_updates")}
     return {"broken": broken, **forced}
+
+
+def _policy_info(env: TriggerEnv, info: Info) -> Info:
+    """A copy of `info` whose errors and cost come from the measurement, not the true state."""
+    task, score, copy = env.task, env.score, info.copy()
+    if task.arms > 1:  # the policy may write to arrays that `_Metrics.fields` has yet to read
+        copy |= {name: info[name].copy() for name in (*_TOTALS, "refusals")}
+    if task.position_noise or task.velocity_noise:
+        error, excess = info["measured_error"], info["measured_excess"]
+        cost: Any
+        if task.arms == 1:
+            cost = score.cost(excess, info["sent"], info["learned"])
+        else:
+            error, excess = error.copy(), excess.copy()
+            costs = list(map(score.cost, excess, info["sent"], info["learned"]))
+            cost = np.where(info["failed"], score.worst, costs)
+        copy.update(tracking_error=error, excess_error=excess, cost=cost)
+    return copy
+
+
+def _read_bound(stated: Any, arms: int) -> Any:
+    """A policy's checked error bound. A fleet's policy states one for all arms, or one for each."""
+    bound: Any
+    if arms == 1:
+        bound = low = high = float(stated)
+    else:
+        bound = np.broadcast_to(np.array(stated, dtype=float), arms)
+        low, high = bound.min(), bound.max()
+    if not 0 <= low <= high < math.inf:
+        got = bound if arms == 1 else stated
+        raise ValueError(f"error_bound must be finite and not negative; got {got}")
+    return bound
+
+
+class _Metrics:
+    """Accumulates an episode's metrics. A single arm is a fleet of one.
+
+    Costs are means over the arms, counts are sums, and an arm's errors count up to its failure.
+    `add` only buffers a tick. The buffer is reduced when it is full, so memory is bounded.
+
+    Attributes:
+        bound: the policy's largest error bound from `_BOUND_FROM` on, once `fields` has run.
+        violations: the number of errors above the policy's bound, likewise.
+    """
+
+    def __init__(self, env: TriggerEnv, info: Info) -> None:
+        self._task, self._score, arms = env.task, env.score, env.task.arms
+        self._names = _COLUMNS + _FLEET_COLUMNS * (arms > 1)
+        self._read = itemgetter(*self._names)
+        self._values: list[Any] = []
+        self._bounds: list[Any] = []
+        self._is_fleet, self._capacity = arms > 1, _BUFFER_SIZE // arms * len(self._names)
+
+        # The last tick that was reduced, and each arm's state on it.
+        self._tick, self._failed = 0, np.zeros(arms, dtype=bool)
+        self._last_errors = np.array(info["tracking_error"], ndmin=1)
+        # Sums for each arm, over the ticks before its failure.
+        self._error_costs, self._ticks, self._sends, self._updates = np.zeros((4, arms))
+        self._errors, self._steady_errors = _ErrorNorms(), _ErrorNorms()
+        self._steady_from = round(_STEADY_STATE_FROM * self._task.ticks)
+        self._errors.add(self._last_errors)
+        if self._steady_from == 0 and not self._is_fleet:  # for a fleet, tick 0 never counts
+            self._steady_errors.add(self._last_errors)
+        self._intervals = {"send": _InterEventTimes(arms), "update": _InterEventTimes(arms)}
+        self._total_wait, self._jobs = 0.0, 0
+        self.bound, self.violations = 0.0, 0
+
+    def add(self, info: Info, bound: Any) -> None:
+        """Record a step. `bound` is the policy's bound on this tick's error, or None."""
+        values = self._read(info)
+        # A fleet's entries are arrays, which the policy receives next and may write to.
+        self._values.extend(np.array(values) if self._is_fleet else values)
+        if bound is not None:
+            self._bounds.append(bound)
+        if len(self._values) >= self._capacity:
+            self._reduce()
+
+    def _reduce(self) -> None:
+        """Add the buffered ticks to the sums, and empty the buffer. Columns are (ticks, arms)."""
+        table = np.array(self._values, dtype=float).reshape(-1, len(self._names), self._task.arms)
+        columns = dict(zip(self._names, table.swapaxes(0, 1), strict=True))
+        errors, ticks = columns["tracking_error"], self._tick + 1 + np.arange(len(table))
+        sent, learned, failed = (columns[name] != 0 for name in ("sent", "learned", "failed"))
+        stepped = ~np.vstack([self._failed, failed[:-1]])
+
+        # From its failing tick on, an arm pays the worst cost in place of these terms.
+        error_costs = np.fmin(columns["excess_error"] / self._score.unit, ERROR_CAP) * ~failed
+        # cumsum adds in order of time, so the rounding does not depend on the buffer's size.
+        self._error_costs = np.vstack([self._error_costs, error_costs]).cumsum(axis=0)[-1]
+        self._ticks += (~failed).sum(axis=0)
+        self._sends += (sent & ~failed).sum(axis=0)
+        self._updates += (learned & ~failed).sum(axis=0)
+
+        self._errors.add(errors[stepped])
+        self._steady_errors.add(errors[stepped & (ticks >= self._steady_from)[:, None]])
+        self._intervals["send"].add(ticks, sent)
+        self._intervals["update"].add(ticks, learned)
+        if self._is_fleet:
+            waits = columns["node_wait"][columns["learner_idle"] != 0]
+            self._total_wait += float(waits.sum())
+            self._jobs += len(waits)
+        if self._bounds:
+            bounds = np.reshape(self._bounds, errors.shape)
+            late = (ticks >= _BOUND_FROM * self._task.ticks)[:, None]
+            self.violations += int(np.count_nonzero(stepped & (errors > bounds)))
+            self.bound = float(bounds[stepped & late].max(initial=self.bound))
+
+        self._tick, self._failed, self._last_errors = int(ticks[-1]), failed[-1], errors[-1]
+        self._values, self._bounds = [], []
+
+    def fields(self, info: Info) -> dict[str, Any]:
+        """The fields of the `Episode`, given its last info."""
+        if self._values:
+            self._reduce()
+        if not self._steady_errors.count:  # the episode ended before the steady state
+            self._steady_errors.add(self._last_errors)
+        task, score = self._task, self._score
+        paid = self._error_costs + score.send_price * self._sends
+        paid += score.update_price * self._updates
+        costs = (paid + score.worst * (task.ticks - self._ticks)) / task.ticks
+        fields = {name: np.sum(info[name]).item() for name in _TOTALS} | {
+            "cost": float(costs.mean()),
+            "failed": bool(self._failed.any()),
+            "error_cost": float(self._error_costs.mean() / task.ticks),
+            "rms_error": self._errors.rms,
+            "settled_error": self._steady_errors.rms,
+            "peak_error": self._steady_errors.peak,
+        }
+        for event, times in self._intervals.items():
+            if times.count:
+                fields[f"shortest_{event}_gap"] = task.tick * times.minimum
+                fields[f"mean_{event}_gap"] = task.tick * times.total / times.count
+        if self._is_fleet:
+            fields |= {
+                "arms": task.arms,
+                "fallen_arms": int(self._failed.sum()),
+                "worst_arm_cost": float(costs.max()),
+                "refused_sends": int(info["refusals"].sum()),
+                "node_load": fields["compute_time"] / info["time"] if info["tick"] else 0.0,
+                "node_wait": self._total_wait / max(self._jobs, 1),
+            }
+        return fields
+
+
+class _ErrorNorms:
+    """The root mean square and the maximum of the errors added so far."""
+
+    def __init__(self) -> None:
+        self._norm, self.count, self.peak = 0.0, 0, 0.0
+
+    def add(self, errors: Vector) -> None:
+        self._norm = math.hypot(self._norm, *errors.tolist())  # squares could overflow
+        self.count += len(errors)
+        self.peak = float(errors.max(initial=self.peak))
+
+    @property
+    def rms(self) -> float:
+        return self._norm / math.sqrt(self.count)
+
+
+class _InterEventTimes:
+    """The ticks between consecutive events of the same arm, pooled over the arms."""
+
+    def __init__(self, arms: int) -> None:
+        self._last = np.zeros(arms, dtype=int)  # the tick of each arm's last event, or 0
+        self.minimum, self.total, self.count = sys.maxsize, 0, 0
+
+    def add(self, ticks: NDArray[np.int64], events: Flags) -> None:
+        """`events` is (ticks, arms)."""
+        last = np.maximum.accumulate(np.vstack([self._last, ticks[:, None] * events]))
+        intervals = np.diff(last, axis=0)[events & (last[:-1] > 0)]
+        self._last = last[-1]
+        self.minimum = int(intervals.min(initial=self.minimum))
+        self.total += int(intervals.sum())
+        self.count += len(intervals)
+
+
+@contextmanager
+def seeded_globals(seed: int) -> Iterator[None]:
+    """Seed `random`, numpy and torch's CPU generator for a block, and then restore them."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    random.seed(seed)
+    np.random.seed(seed)
+    try:
+        with _seeded_torch(seed):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+
+
+@contextmanager
+def _seeded_torch(seed: int) -> Iterator[None]:
+    torch = sys.modules.get("torch")
+    if torch is None:
+        hook = _SeedTorchOnImport(seed)
+        sys.meta_path.insert(0, hook)
+        try:
+            yield
+        finally:
+            sys.meta_path.remove(hook)
+        return
+    state = torch.get_rng_state()
+    torch.default_generator.manual_seed(seed)
+    try:
+        yield
+    finally:
+        torch.set_rng_state(state)
+
+
+class _SeedTorchOnImport:
+    """An import hook. Importing torch to seed it would cost every other policy seconds."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        spec: Any = PathFinder.find_spec(name) if name == "torch" else None
+        if spec is None:
+            return None
+        execute = spec.loader.exec_module
+
+        def execute_and_seed(torch: Any) -> None:
+            states = random.getstate(), np.random.get_state()
+            execute(torch)
+            torch.default_generator.manual_seed(self._seed)
+            # The episode that imports torch must draw the same numbers as those that follow it.
+            random.setstate(states[0])
+            np.random.set_state(states[1])
+
+        spec.loader.exec_module = execute_and_seed
+        return spec

@@ -17,7 +17,7 @@ from etlgym.simulation.trace import Trace
 from etlgym.tasks.task import Task
 
 #: The (sends, updates, predictions) in the paper's text. None where it gives no figure.
-PAPER_COUNTS = {
+_PAPER_COUNTS = {
     "control-trigger": (1307, None, None),
     "gp-trigger": (None, 190, 1182),
     "double-trigger": (1251, 192, 1179),
@@ -66,29 +66,33 @@ class Comparison:
         """Whether any of the policies states a bound on ‖e‖."""
         return any(episodes[0].crossings is not None for episodes in self.episodes.values())
 
-    def _broken_assumptions(self, name: str) -> list[str]:
+    def _violated_assumptions(self, name: str) -> list[str]:
         """Those that a policy reported, and then those that only the true state can show."""
         traces = self.traces[name] if name in self.with_paper_bound else []
-        premises = [trace.monitors["mismatch_with_slack"] for trace in traces]
+        assumptions = [trace.monitors["mismatch_with_slack"] for trace in traces]
         reported = {cause for episode in self.episodes[name] for cause in episode.broken}
-        crossed = {f"{premise.claim} crossed" for premise in premises if not premise.held}
-        return sorted(reported) + sorted(crossed)
+        violated = {
+            f"{assumption.claim} crossed" for assumption in assumptions if not assumption.held
+        }
+        return sorted(reported) + sorted(violated)
 
     def verdict(self) -> str:
         """One plain sentence on whether the error bounds that the policies state held."""
         bounded = {n: each for n, each in self.episodes.items() if each[0].crossings is not None}
         if not bounded:
             return "There was no guarantee to check: no policy here states an error bound."
-        lapses = {
-            "the error crossed its bound": [
+        violations = {
+            "the error exceeded its bound": [
                 name for name, each in bounded.items() if any(e.crossings for e in each)
             ],
-            "an assumption of the bound broke": list(filter(self._broken_assumptions, bounded)),
+            "an assumption of the bound was violated": list(
+                filter(self._violated_assumptions, bounded)
+            ),
             "an episode failed": [
                 name for name, each in bounded.items() if any(e.failed for e in each)
             ],
         }
-        found = [f"{what} under {', '.join(names)}" for what, names in lapses.items() if names]
+        found = [f"{what} under {', '.join(names)}" for what, names in violations.items() if names]
         if found:
             return f"The guarantees did not all hold: {'; '.join(found)}."
         return "The guarantees held: the error stayed under every stated bound, in every episode."
@@ -99,7 +103,7 @@ class Comparison:
         return "\n\n".join([*tables, _MONITOR_NOTE, markdown_text(self.verdict())]) + "\n"
 
     def table(self) -> Table:
-        """Means over seeds, and each bound. On the paper's task, its counts stand beside ours."""
+        """Means over seeds, and each bound. On the paper's task, also the paper's counts."""
         rows = []
         for name, episodes in self.episodes.items():
             row = {"policy": name}
@@ -107,24 +111,24 @@ class Comparison:
                 row[heading] = f"{np.mean([getattr(e, key) for e in episodes]):{style}}"
             row["failed"] = str(sum(e.failed for e in episodes))
             if self.has_bounds:
-                row |= _bound_cells(episodes, self._broken_assumptions(name))
+                row |= _bound_cells(episodes, self._violated_assumptions(name))
             if self.task.name == "Panda-v0":
-                counts = PAPER_COUNTS.get(name, (None, None, None))
+                counts = _PAPER_COUNTS.get(name, (None, None, None))
                 row["paper's counts"] = " / ".join(str(count or "-") for count in counts)
             rows.append(row)
         return Table(list(rows[0]), [list(row.values()) for row in rows])
 
     def monitor_table(self) -> Table:
-        """Each inequality over all seeds: held, or the share of checks that it failed."""
+        """Each inequality over all seeds: held, or the fraction of checks that it failed."""
         rows = []
         for key, monitor in next(iter(self.traces.values()))[0].monitors.items():
             cells = []
             for traces in self.traces.values():
                 checks = sum(trace.monitors[key].checks for trace in traces)
-                crossings = sum(trace.monitors[key].crossings for trace in traces)
+                violations = sum(trace.monitors[key].crossings for trace in traces)
                 cells.append(
-                    f"crossed {100 * crossings / checks:.2g}%".replace("1e+02", "100")
-                    if crossings
+                    f"crossed {100 * violations / checks:.2g}%".replace("1e+02", "100")
+                    if violations
                     else "held"
                 )
             rows.append([monitor.claim, *cells])
@@ -134,19 +138,18 @@ class Comparison:
 def compare(
     task: Task, policies: Sequence[Any], seeds: Sequence[int], progress: Progress | None = None
 ) -> Comparison:
-    found = Comparison(task, {}, {})
+    """Run each policy on each seed, and record the traces."""
+    comparison = Comparison(task, {}, {})
     for index, policy in enumerate([PackedPolicy.of(each) for each in dict.fromkeys(policies)]):
         env = TriggerEnv(task, record=True, **dict(policy.observation))
-        episodes, traces = (
-            found.episodes.setdefault(policy.name, []),
-            found.traces.setdefault(policy.name, []),
-        )
+        episodes = comparison.episodes.setdefault(policy.name, [])
+        traces = comparison.traces.setdefault(policy.name, [])
         for seed in seeds:
             built = policy.build(env, {})
             if isinstance(built.copies[0] if isinstance(built, EachArm) else built, PaperPolicy):
-                found.with_paper_bound.add(policy.name)
+                comparison.with_paper_bound.add(policy.name)
             episodes.append(play(env, built, seed))
             traces += map(env.trace, range(task.arms))
             if progress:
                 progress(index * len(seeds) + len(episodes), len(policies) * len(seeds))
-    return found
+    return comparison

@@ -30,8 +30,8 @@ _STEADY_STATE_FROM, _BOUND_FROM = 0.3, 0.5
 _TOTALS = ("sends", "updates", "predictions", "compute_time")
 _COLUMNS = ("tracking_error", "excess_error", "sent", "learned", "failed")
 _FLEET_COLUMNS = ("node_wait", "learner_idle")
-#: The most ticks × arms that are buffered before they are reduced.
-_BUFFER_SIZE = 2**14
+#: The number of recorded values at which they are reduced to sums.
+_BUFFER_SIZE = 2**16
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def run_episode(
     """
     deadline = monotonic() + timeout
     observation, info = env.reset(seed=seed)
-    task, metrics = env.task, _Metrics(env, info)
+    task, metrics, filter_info = env.task, _Metrics(env, info), _info_filter(env)
     read = read_action if task.arms == 1 else partial(read_fleet_action, arms=task.arms)
     policy: Any = None
     bound_at = None
@@ -99,7 +99,7 @@ def run_episode(
                     policy = make_policy()
                     bound_at = getattr(policy, "error_bound", None)
                     getattr(policy, "reset", lambda: None)()
-                action = read(policy(observation, _policy_info(env, info)))
+                action = read(policy(observation, filter_info(info)))
                 bound = (
                     _read_bound(bound_at(info["time"] + task.tick), task.arms) if bound_at else None
                 )
@@ -160,22 +160,31 @@ def _policy_report(policy: Policy) -> dict[str, Any]:
     return {"broken": broken, **forced}
 
 
-def _policy_info(env: TriggerEnv, info: Info) -> Info:
-    """A copy of `info` whose errors and cost come from the measurement, not the true state."""
-    task, score, copy = env.task, env.score, info.copy()
-    if task.arms > 1:  # the policy may write to arrays that `_Metrics.fields` has yet to read
-        copy |= {name: info[name].copy() for name in (*_TOTALS, "refusals")}
-    if task.position_noise or task.velocity_noise:
-        error, excess = info["measured_error"], info["measured_excess"]
-        cost: Any
-        if task.arms == 1:
-            cost = score.cost(excess, info["sent"], info["learned"])
-        else:
-            error, excess = error.copy(), excess.copy()
+def _info_filter(env: TriggerEnv) -> Callable[[Info], Info]:
+    """A function that copies an info for the policy, with the errors and the cost as measured."""
+    task, score = env.task, env.score
+    noisy = bool(task.position_noise or task.velocity_noise)
+
+    def for_noisy_arm(info: Info) -> Info:
+        copy = info.copy()
+        copy["tracking_error"] = info["measured_error"]
+        copy["excess_error"] = excess = info["measured_excess"]
+        copy["cost"] = score.cost(excess, info["sent"], info["learned"])
+        return copy
+
+    def for_fleet(info: Info) -> Info:
+        # The policy may write to arrays that `_Metrics.fields` has yet to read.
+        copy = info | {name: info[name].copy() for name in (*_TOTALS, "refusals")}
+        if noisy:
+            copy["tracking_error"] = info["measured_error"].copy()
+            copy["excess_error"] = excess = info["measured_excess"].copy()
             costs = list(map(score.cost, excess, info["sent"], info["learned"]))
-            cost = np.where(info["failed"], score.worst, costs)
-        copy.update(tracking_error=error, excess_error=excess, cost=cost)
-    return copy
+            copy["cost"] = np.where(info["failed"], score.worst, costs)
+        return copy
+
+    if task.arms > 1:
+        return for_fleet
+    return for_noisy_arm if noisy else dict.copy
 
 
 def _read_bound(stated: Any, arms: int) -> Any:
@@ -207,9 +216,9 @@ class _Metrics:
         self._task, self._score, arms = env.task, env.score, env.task.arms
         self._names = _COLUMNS + _FLEET_COLUMNS * (arms > 1)
         self._read = itemgetter(*self._names)
-        self._values: list[Any] = []
+        self._values: list[float] = []
         self._bounds: list[Any] = []
-        self._is_fleet, self._capacity = arms > 1, _BUFFER_SIZE // arms * len(self._names)
+        self._is_fleet = arms > 1
 
         # The last tick that was reduced, and each arm's state on it.
         self._tick, self._failed = 0, np.zeros(arms, dtype=bool)
@@ -228,16 +237,16 @@ class _Metrics:
     def add(self, info: Info, bound: Any) -> None:
         """Record a step. `bound` is the policy's bound on this tick's error, or None."""
         values = self._read(info)
-        # A fleet's entries are arrays, which the policy receives next and may write to.
-        self._values.extend(np.array(values) if self._is_fleet else values)
+        self._values += np.concatenate(values).tolist() if self._is_fleet else values
         if bound is not None:
             self._bounds.append(bound)
-        if len(self._values) >= self._capacity:
+        if len(self._values) >= _BUFFER_SIZE:
             self._reduce()
 
     def _reduce(self) -> None:
         """Add the buffered ticks to the sums, and empty the buffer. Columns are (ticks, arms)."""
-        table = np.array(self._values, dtype=float).reshape(-1, len(self._names), self._task.arms)
+        values = np.fromiter(self._values, float, len(self._values))
+        table = values.reshape(-1, len(self._names), self._task.arms)
         columns = dict(zip(self._names, table.swapaxes(0, 1), strict=True))
         errors, ticks = columns["tracking_error"], self._tick + 1 + np.arange(len(table))
         sent, learned, failed = (columns[name] != 0 for name in ("sent", "learned", "failed"))

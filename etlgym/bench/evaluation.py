@@ -1,4 +1,4 @@
-"""`etlgym.evaluate`: a policy against the reference, and against a periodic one at its counts."""
+"""`etlgym.evaluate`: a policy against the baseline and a rate-matched periodic baseline."""
 
 import os
 import pickle
@@ -26,7 +26,7 @@ def pack_tasks(
     options: Mapping[str, Any] | None = None,
     suite: str | None = None,
 ) -> dict[PackedTask, str | None]:
-    """Each task, packed, with the name or file that gives it again. See `chosen_tasks`."""
+    """Each task, packed, with the name or file that it can be loaded from. See `chosen_tasks`."""
     given = chosen_tasks(tasks, suite)
     changes = {k: v for k, v in (options or {}).items() if k not in OBSERVATION_OPTIONS}
     packed = [PackedTask.of(get_task(task).replace(**changes)) for task in given]
@@ -47,17 +47,17 @@ def check_policy(
 
 
 def matched_periodic(task: PackedTask, episode: Episode) -> Job:
-    """The periodic policy that sends and learns at this episode's rates.
+    """The periodic baseline that sends and learns at this episode's rates.
 
     A fleet's arms take turns, so that they do not all ask for the channel and the node at once.
     """
     ticks = max(episode.ticks, 1)
     if arms := episode.arms:
-        turns = {  # the sends of tick 0 are outside the turns
+        periods = {  # every arm sends on tick 0, outside the schedule
             "send_period": arms * (ticks - 1) / max(episode.sends - arms, 0.5),
             "learn_period": arms * ticks / max(episode.updates, 0.25),
         }
-        return Job(PackedPolicy.of("periodic-turns"), turns, task, episode.seed)
+        return Job(PackedPolicy.of("periodic-turns"), periods, task, episode.seed)
     periods = {
         "send_period": ticks / max(episode.sends, 1),
         "learn_period": ticks / episode.updates if episode.updates else 4.0 * task.ticks,
@@ -67,13 +67,13 @@ def matched_periodic(task: PackedTask, episode: Episode) -> Job:
 
 
 def reference_jobs(task: PackedTask, seeds: Iterable[int]) -> list[Job]:
-    """The episodes of the task's reference policy."""
-    reference = PackedPolicy.of(_reference_name(task))
+    """The episodes of the task's baseline policy."""
+    reference = PackedPolicy.of(_baseline_name(task))
     parameters = reference.tuned(task.name)
     return [Job(reference, parameters, task, seed) for seed in seeds]
 
 
-def _reference_name(task: PackedTask) -> str:
+def _baseline_name(task: PackedTask) -> str:
     return reference_of(pickle.loads(task.payload))
 
 
@@ -81,13 +81,13 @@ def _reference_name(task: PackedTask) -> str:
 class Evaluation:
     """One policy's episodes, checked and ready to run.
 
-    Evaluations that run on one `Runner` share the episodes of the reference.
+    Evaluations that run on one `Runner` share the episodes of the baseline.
     """
 
     policy: PackedPolicy
-    #: The policy's parameters, and what a result says of the task, by the task's name.
+    #: The policy's parameters, and the task's entry in `Result.tasks`, by the task's name.
     parameters: dict[str, dict[str, Any]]
-    facts: dict[str, dict[str, Any]]
+    task_settings: dict[str, dict[str, Any]]
     own_jobs: list[Job]
     reference_jobs: list[Job]
 
@@ -108,24 +108,24 @@ class Evaluation:
 
         Args:
             tasks: what `pack_tasks` made with `options`.
-            tuned: parameters for each task, in place of the shipped ones. `parameters` win.
+            tuned: each task's parameters, replacing the shipped ones. `parameters` override them.
         """
-        settings, facts = {}, {}
+        by_task, task_settings = {}, {}
         for task, source in tasks.items():
             found = policy.tuned(task.name) if tuned is None else tuned[task.name]
-            settings[task.name] = {**found, **(parameters or {})}
-            check_policy(policy, task, settings[task.name], timeout)
-            facts[task.name] = {
+            by_task[task.name] = {**found, **(parameters or {})}
+            check_policy(policy, task, by_task[task.name], timeout)
+            task_settings[task.name] = {
                 "built_in": task.built_in,
                 "source": source,
                 "options": dict(options or {}),
                 "send_price": task.prices[0],
                 "update_price": task.prices[1],
-                "reference": _reference_name(task),
+                "reference": _baseline_name(task),
             }
-        own = [Job(policy, settings[t.name], t, seed, timeout) for t in tasks for seed in seeds]
-        theirs = [job for task in tasks for job in reference_jobs(task, seeds)] if compare else []
-        return cls(policy, settings, facts, own_jobs=own, reference_jobs=theirs)
+        own = [Job(policy, by_task[t.name], t, seed, timeout) for t in tasks for seed in seeds]
+        baseline = [job for task in tasks for job in reference_jobs(task, seeds)] if compare else []
+        return cls(policy, by_task, task_settings, own_jobs=own, reference_jobs=baseline)
 
     @property
     def key(self) -> str:
@@ -133,7 +133,7 @@ class Evaluation:
 
     @property
     def size(self) -> int:
-        """How many episodes it asks for. Each of the reference's comes with a periodic one."""
+        """How many episodes it asks for. Each baseline episode comes with a periodic one."""
         return len(self.own_jobs) + 2 * len(self.reference_jobs)
 
     def run(self, runner: Runner) -> Result:
@@ -152,7 +152,7 @@ class Evaluation:
         return Result(
             policy=self.policy.name,
             parameters=self.parameters,
-            tasks=self.facts,
+            tasks=self.task_settings,
             episodes=own,
             reference_episodes=list(reference),
             periodic_episodes=list(periodic),
@@ -190,7 +190,7 @@ def evaluate(
         jobs: local processes to use.
         scheduler: the address of a Dask scheduler to use instead.
         trust: allow a Stable-Baselines3 `.zip`, which is unpickled.
-        compare: also run each task's reference and the matched periodic policy.
+        compare: also run each task's baseline and the rate-matched periodic baseline.
         timeout: seconds for one episode of the policy; None for no limit. One that takes
             longer, or whose process dies, is a fault.
         progress: called with the episodes done and their total.

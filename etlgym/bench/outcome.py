@@ -1,7 +1,4 @@
-"""The episodes of an evaluation, and the estimates that follow from them.
-
-They are percentile bootstrap intervals, which are too narrow on few seeds. Nothing reports them.
-"""
+"""The episodes of an evaluation, and the estimates that follow from them."""
 
 import dataclasses
 import math
@@ -20,13 +17,15 @@ from etlgym.bench.episode import Episode
 from etlgym.bench.statistics import Estimate
 from etlgym.policies.builtin import REFERENCE
 
+#: The metrics of an episode that are averaged over seeds.
 MEANS = (
     *("cost", "error_cost", "sends", "updates", "predictions", "compute_time"),
     *("rms_error", "settled_error", "peak_error"),
 )
 EVENTS = ("send", "update")
-#: The figures that only a fleet's episodes have.
+#: The metrics that only a fleet's episodes have.
 FLEET_MEANS = ("worst_arm_cost", "fallen_arms", "refused_sends", "node_load", "node_wait")
+_BOOTSTRAP_RESAMPLES = 2000
 
 
 def versions() -> dict[str, str]:
@@ -37,14 +36,14 @@ def versions() -> dict[str, str]:
     return {"etlgym": __version__, "python": platform.python_version(), **installed}
 
 
-def costs_by_task(episodes: Sequence[Episode], tasks: Sequence[str]) -> list[list[float]]:
+def _costs_by_task(episodes: Sequence[Episode], tasks: Sequence[str]) -> list[list[float]]:
     """(tasks, seeds) costs, with the seeds in order so that two policies pair up."""
     ordered = sorted(episodes, key=lambda episode: episode.seed)
     return [[episode.cost for episode in ordered if episode.task == task] for task in tasks]
 
 
-def _known(episodes: Sequence[Episode], name: str) -> list[float]:
-    """One figure of each episode that has it."""
+def _recorded(episodes: Sequence[Episode], name: str) -> list[float]:
+    """One metric's value in each episode that has it."""
     return [value for episode in episodes if (value := getattr(episode, name)) is not None]
 
 
@@ -57,15 +56,15 @@ class TaskSummary:
     failures: int
     #: The largest claimed bound in the second half of an episode, or None if none is claimed.
     bound: float | None
-    #: Ticks on which the error was above the policy's bound.
+    #: Bound violations: ticks on which the error was above the policy's bound.
     crossings: int | None
-    #: Episodes in which the policy reported a broken assumption, and so claimed nothing.
+    #: Episodes in which the policy reported a violated assumption, and so claimed no bound.
     unclaimed: int
     ratio: Estimate | None
     versus_reference: Estimate | None
     versus_periodic: Estimate | None
-    #: For each of `EVENTS`, the least time between two in any episode, in seconds; and the mean
-    #: time, over the episodes that had two. None if none had, or if the result is older than this.
+    #: For each of `EVENTS`, the minimum and the mean inter-event time in seconds, over the episodes
+    #: with at least two events. None if there is no such episode, or if the file lacks them.
     shortest_gaps: dict[str, float | None] = field(default_factory=dict)
     mean_gaps: dict[str, Estimate | None] = field(default_factory=dict)
     #: Each of `FLEET_MEANS`; empty for a single arm.
@@ -74,13 +73,13 @@ class TaskSummary:
 
 @dataclass(frozen=True, repr=False)
 class Outcome:
-    """A policy's episodes, with the reference's and a periodic policy's on the same seeds.
+    """A policy's episodes, with the baseline's and a periodic baseline's on the same seeds.
 
     Attributes:
         policy: the name that `make_policy` takes.
         parameters: what the policy was given on each task.
         tasks: for each task, its prices, whether it is the built-in one, its source, its options
-            and its reference policy.
+            and its baseline policy.
     """
 
     policy: str
@@ -104,14 +103,14 @@ class Outcome:
 
     @property
     def references(self) -> list[str]:
-        """The policies that the score is measured against. Format 1 knew only one."""
-        named = (facts.get("reference", REFERENCE) for facts in self.tasks.values())
+        """The baseline policies of the score. A file of format 1 implies the default one."""
+        named = (settings.get("reference", REFERENCE) for settings in self.tasks.values())
         return list(dict.fromkeys(map(str, named)))
 
     @property
     def fleet_kind(self) -> str | None:
         """How the policy ran its fleets, in words; None if it ran none."""
-        ran = _known(self.episodes, "central")
+        ran = _recorded(self.episodes, "central")
         return ("central" if any(ran) else "each arm alone") if ran else None
 
     @property
@@ -122,26 +121,28 @@ class Outcome:
     def ratio_to(self, others: Sequence[Episode], tasks: Sequence[str] | None = None) -> Estimate:
         """The geometric mean over tasks of this policy's cost over another's, on the same seeds."""
         names = tasks or list(self.tasks)
-        own, theirs = costs_by_task(self.episodes, names), costs_by_task(others, names)
+        own, theirs = _costs_by_task(self.episodes, names), _costs_by_task(others, names)
         return self._geometric_ratio(own, theirs)
 
     @cached_property
     def score(self) -> Estimate | None:
-        """The suite score: cost over the reference's, as a geometric mean over the tasks."""
+        """The suite score: cost over the baseline's, as a geometric mean over the tasks."""
         return self.ratio_to(self.reference_episodes) if self.reference_episodes else None
 
     def _difference(self, others: Sequence[Episode], task: str) -> Estimate | None:
         if not others:
             return None
-        own, theirs = (costs_by_task(each, [task])[0] for each in (self.episodes, others))
+        own, theirs = (_costs_by_task(each, [task])[0] for each in (self.episodes, others))
         return self._mean([a - b for a, b in zip(own, theirs, strict=True)])
 
     def _summarise(self, task: str) -> TaskSummary:
         own, reference = [e for e in self.episodes if e.task == task], self.reference_episodes
         crossings = [e.crossings for e in own if e.crossings is not None]
-        gaps = {event: _known(own, f"mean_{event}_gap") for event in EVENTS}
+        gaps = {event: _recorded(own, f"mean_{event}_gap") for event in EVENTS}
         return TaskSummary(
-            means={name: self._mean([getattr(e, name) for e in own], least=0.0) for name in MEANS},
+            means={
+                name: self._mean([getattr(e, name) for e in own], minimum=0.0) for name in MEANS
+            },
             episodes=len(own),
             failures=sum(e.failed for e in own),
             bound=max((e.bound for e in own if e.bound is not None), default=None),
@@ -151,15 +152,17 @@ class Outcome:
             versus_reference=self._difference(reference, task),
             versus_periodic=self._difference(self.periodic_episodes, task),
             shortest_gaps={
-                event: min(_known(own, f"shortest_{event}_gap"), default=None) for event in EVENTS
+                event: min(_recorded(own, f"shortest_{event}_gap"), default=None)
+                for event in EVENTS
             },
             mean_gaps={
-                event: self._mean(each, least=0.0) if each else None for event, each in gaps.items()
+                event: self._mean(each, minimum=0.0) if each else None
+                for event, each in gaps.items()
             },
             fleet_means={
-                name: self._mean(values, least=0.0)
+                name: self._mean(values, minimum=0.0)
                 for name in FLEET_MEANS
-                if (values := _known(own, name))
+                if (values := _recorded(own, name))
             },
         )
 
@@ -173,12 +176,9 @@ class Outcome:
         return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
 
     def digest(self) -> dict[str, Any]:
-        """The score and the summaries, which a file holds for its readers."""
+        """The score and the summaries, which a file stores beside the episodes."""
         summary = {task: dataclasses.asdict(each) for task, each in self.summary.items()}
         return {"score": self.score, "summary": summary}
-
-
-_RESAMPLES = 2000
 
 
 def _bootstrap(statistic: Callable[[Any], Any], count: int) -> Estimate:
@@ -186,15 +186,20 @@ def _bootstrap(statistic: Callable[[Any], Any], count: int) -> Estimate:
     value = float(statistic(np.arange(count)))
     if count < 2:
         return Estimate(value, None, None)
-    drawn = np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))
-    blocks = np.array_split(drawn, 1 + count // 500)
+    resamples = np.random.default_rng(0).integers(count, size=(_BOOTSTRAP_RESAMPLES, count))
+    blocks = np.array_split(resamples, 1 + count // 500)
     low, high = np.percentile(np.concatenate([statistic(block) for block in blocks]), [2.5, 97.5])
     return Estimate(value, float(low), float(high))
 
 
 class Format1Outcome(Outcome):
+    """An outcome with the percentile bootstrap intervals that result files of format 1 hold.
+
+    They are too narrow on few seeds, so they serve only to verify those files.
+    """
+
     @staticmethod
-    def _mean(values: Sequence[float] | Array, least: float = -math.inf) -> Estimate:
+    def _mean(values: Sequence[float] | Array, minimum: float = -math.inf) -> Estimate:
         data = np.asarray(values, dtype=float)
         return _bootstrap(lambda seeds: data[seeds].mean(axis=-1), len(data))
 

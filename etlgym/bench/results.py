@@ -1,4 +1,4 @@
-"""The result of an evaluation as users hold it, and its file formats."""
+"""`etlgym.Result`: the result of an evaluation, its tables and its file formats."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
@@ -21,7 +21,12 @@ from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import Table, html_text, latex_text, markdown_text, printable
 from etlgym.policies.builtin import REFERENCE
 
-_SHOWN_FAULTS = 5
+#: Format 1 has the same keys, with the intervals of `Format1Outcome`.
+FORMAT = 2
+_EPISODE_LISTS = ("episodes", "reference_episodes", "periodic_episodes")
+_TASK_KEYS = {"built_in", "source", "options", "send_price", "update_price"}
+_COUNTS = ("seed", "sends", "updates", "predictions", "ticks", "forced_sends", "forced_updates")
+_MAX_LISTED_FAULTS = 5
 #: For each of `FLEET_MEANS`: its heading, the factor to that unit, and its style.
 _FLEET_COLUMNS = {
     "worst_arm_cost": ("worst arm", 1.0, ".3f"),
@@ -30,6 +35,93 @@ _FLEET_COLUMNS = {
     "node_load": ("node load", 1.0, ".0%"),
     "node_wait": ("node wait (ms)", 1e3, ".1f"),
 }
+
+
+class Result(Outcome):
+    """What `evaluate` returns: a policy's episodes, their statistics, and its score.
+
+    Print it for its tables. docs/formats.md describes its fields, and those of an episode.
+    """
+
+    def __str__(self) -> str:
+        return _report("table", self)
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.label!r}: {len(self.episodes)} episodes, score {self.score}>"
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        return _report("html", self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """What IPython shows where it has no HTML."""
+        printer.text(str(self))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, as JSON can hold them."""
+        lists = {
+            name: list(map(dataclasses.asdict, getattr(self, name))) for name in _EPISODE_LISTS
+        }
+        return self.fields() | lists
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Result":
+        fields: Any = {each.name: stored[each.name] for each in dataclasses.fields(cls)}
+        fields |= {name: [Episode(**e) for e in stored[name]] for name in _EPISODE_LISTS}
+        result = cls(**fields)
+        result._check()
+        return result
+
+    def to_json(self) -> str:
+        """The text of the result's file."""
+        body = self.to_dict()
+        lists = {name: body.pop(name) for name in _EPISODE_LISTS}
+        return json_text("result", FORMAT, {**body, **self.digest(), **lists})
+
+    def save(self, path: PathLike) -> None:
+        """Write the format that the ending names: see `FORMATS`. With any other, write JSON."""
+        writer = dict(FORMATS.values()).get(Path(path).suffix.lower())
+        if writer is None:
+            check_json_ending(path, "result", endings=[ending for ending, _ in FORMATS.values()])
+        write_text(path, self.to_json() if writer is None else writer(self) + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Result":
+        """Open a result that was saved as JSON."""
+        stored = read_json(path, "result", FORMAT)
+        with well_formed(path, "result"):
+            return cls.from_dict(stored)
+
+    def _check(self) -> None:
+        texts = self.policy, self.name, self.description, *self.versions.values()
+        if not all(isinstance(text, str) for text in texts):
+            raise ValueError("its policy, name, description and versions must be text.")
+        for task, settings in self.tasks.items():
+            tables = self.parameters[task], settings["options"]
+            if not all(isinstance(table, dict) for table in tables) or _TASK_KEYS - settings.keys():
+                raise ValueError(f"its entry for {task} is not complete.")
+        seeds = sorted({episode.seed for episode in self.episodes})
+        grid = sorted((task, seed) for task in self.tasks for seed in seeds)
+        for name in _EPISODE_LISTS:
+            episodes = getattr(self, name)
+            if (episodes or name == "episodes") and not (
+                grid and sorted((e.task, e.seed) for e in episodes) == grid
+            ):
+                raise ValueError(f"its {name} are not one for each of its tasks and seeds.")
+            for episode in episodes:
+                _check_episode(episode)
+
+
+def _check_episode(episode: Episode) -> None:
+    for name in {*MEANS, *_COUNTS}:
+        check_number(name, getattr(episode, name), whole=name in _COUNTS)
+    gaps = [getattr(episode, f"{kind}_{e}_gap") for kind in ("shortest", "mean") for e in EVENTS]
+    fleet_metrics = [getattr(episode, name) for name in ("arms", *FLEET_MEANS)]
+    bound_metrics = [episode.bound, episode.crossings, *episode.broken.values()]
+    for value in (*bound_metrics, *gaps, *fleet_metrics):
+        check_number("Each bound, inter-event time and count", 0 if value is None else value)
+    if not (isinstance(episode.failed, bool) and isinstance(episode.central, bool | None)):
+        raise ValueError("`failed` and `central` must be true or false.")
 
 
 def cell(value: Estimate | float | None, style: str = "") -> str:
@@ -41,7 +133,7 @@ def bound_cell(bound: float | None) -> str:
 
 
 def reference_words(names: Iterable[str]) -> str:
-    """Reference policies, as a sentence names them."""
+    """Baseline policies, as a sentence names them."""
     return " or ".join("the double trigger" if name == REFERENCE else name for name in names)
 
 
@@ -52,27 +144,27 @@ def _table(result: Outcome, columns: dict[str, Callable[[TaskSummary], Any]]) ->
     return Table(["task", *columns], rows)
 
 
-def _mean(name: str, style: str) -> Callable[[TaskSummary], str]:
+def _mean_column(name: str, style: str) -> Callable[[TaskSummary], str]:
     return lambda each: cell(each.means[name], style)
 
 
-def _times(factor: float, estimate: Estimate) -> Estimate:
+def _scaled(factor: float, estimate: Estimate) -> Estimate:
     value, low, high = estimate
     return Estimate(factor * value, low and factor * low, high and factor * high)
 
 
 def _milliseconds(seconds: Estimate | float | None) -> Estimate | float | None:
-    return _times(1e3, seconds) if isinstance(seconds, Estimate) else seconds and 1e3 * seconds
+    return _scaled(1e3, seconds) if isinstance(seconds, Estimate) else seconds and 1e3 * seconds
 
 
-def _gap_columns(event: str) -> dict[str, Callable[[TaskSummary], str]]:
+def _inter_event_columns(event: str) -> dict[str, Callable[[TaskSummary], str]]:
     return {
         f"shortest {event} gap (ms)": lambda s: cell(_milliseconds(s.shortest_gaps[event]), ".0f"),
         f"mean {event} gap (ms)": lambda s: cell(_milliseconds(s.mean_gaps[event]), ".1f"),
     }
 
 
-class Shown(NamedTuple):
+class StyledEstimate(NamedTuple):
     """One cell's estimate, if there is one, and how to write it."""
 
     estimate: Estimate | None
@@ -83,12 +175,12 @@ class Shown(NamedTuple):
         return self.estimate.value if self.estimate else None
 
 
-def fleet_figures(summary: TaskSummary) -> dict[str, Shown]:
-    """A fleet's own figures by their headings. A single arm has no estimate of them."""
+def fleet_figures(summary: TaskSummary) -> dict[str, StyledEstimate]:
+    """The fleet metrics by their headings. For a single arm, each estimate is None."""
     figures = {}
     for name, (heading, factor, style) in _FLEET_COLUMNS.items():
         mean = summary.fleet_means.get(name)
-        figures[heading] = Shown(mean and _times(factor, mean), style)
+        figures[heading] = StyledEstimate(mean and _scaled(factor, mean), style)
     return figures
 
 
@@ -98,23 +190,23 @@ def _fleet_table(result: Outcome) -> Table:
     return Table(["task", *next(iter(fleets.values()))], rows)
 
 
-def result_tables(result: Outcome) -> list[Table]:
-    """Cost, counts, errors and gaps. Brackets are 95% intervals over seeds."""
+def _result_tables(result: Outcome) -> list[Table]:
+    """Costs, counts, errors and inter-event times. Brackets are 95% intervals over seeds."""
     costs = {
-        "cost": _mean("cost", ".3f"),
+        "cost": _mean_column("cost", ".3f"),
         "minus reference": lambda each: cell(each.versus_reference, "+.3f"),
         "minus periodic": lambda each: cell(each.versus_periodic, "+.3f"),
         "failed": lambda each: f"{each.failures}/{each.episodes}",
     }
-    counts = {name: _mean(name, ".0f") for name in ("sends", "updates", "predictions")}
+    counts = {name: _mean_column(name, ".0f") for name in ("sends", "updates", "predictions")}
     errors = {
-        "RMS error": _mean("rms_error", ".3f"),
-        "settled": _mean("settled_error", ".3f"),
-        "peak": _mean("peak_error", ".3f"),
+        "RMS error": _mean_column("rms_error", ".3f"),
+        "settled": _mean_column("settled_error", ".3f"),
+        "peak": _mean_column("peak_error", ".3f"),
     }
-    groups = [costs, counts | {"compute (s)": _mean("compute_time", ".2f")}, errors]
+    groups = [costs, counts | {"compute (s)": _mean_column("compute_time", ".2f")}, errors]
     if any(gap for each in result.summary.values() for gap in each.shortest_gaps.values()):
-        groups.append(_gap_columns("send") | _gap_columns("update"))
+        groups.append(_inter_event_columns("send") | _inter_event_columns("update"))
     if any(each.crossings is not None for each in result.summary.values()):
         bounds: dict[str, Callable[[TaskSummary], Any]] = {
             "bound": lambda each: bound_cell(each.bound),
@@ -128,8 +220,8 @@ def result_tables(result: Outcome) -> list[Table]:
     return tables
 
 
-def result_notes(result: Outcome) -> list[str]:
-    """The suite score, and whatever a reader must not miss."""
+def _result_notes(result: Outcome) -> list[str]:
+    """The suite score, the kind of fleet policy, violated assumptions, forced events and faults."""
     notes = []
     if result.score is not None:
         count, reference = len(result.tasks), reference_words(result.references)
@@ -139,9 +231,10 @@ def result_notes(result: Outcome) -> list[str]:
         )
     if kind := result.fleet_kind:
         notes.append(f"Kind of policy: {kind}. Costs are means over the arms, and counts are sums.")
-    broken = sorted({name for episode in result.episodes for name in episode.broken})
-    if broken:
-        notes.append(f"The bound is not claimed where an assumption broke: {', '.join(broken)}.")
+    violated = sorted({name for episode in result.episodes for name in episode.broken})
+    if violated:
+        names = ", ".join(violated)
+        notes.append(f"The bound is not claimed where an assumption was violated: {names}.")
     forced = [sum(getattr(e, f"forced_{n}") for e in result.episodes) for n in ("sends", "updates")]
     if any(forced):
         sends, updates = (total / len(result.episodes) for total in forced)
@@ -151,7 +244,7 @@ def result_notes(result: Outcome) -> list[str]:
 
 def fault_notes(faults: list[str]) -> list[str]:
     heading = f"The policy faulted in {len(faults)} episodes, each scored as a failure:"
-    return [heading, *faults[:_SHOWN_FAULTS]] if faults else []
+    return [heading, *faults[:_MAX_LISTED_FAULTS]] if faults else []
 
 
 def _text(tables: list[Table], notes: list[str]) -> str:
@@ -178,9 +271,9 @@ def _html(tables: list[Table], notes: list[str]) -> str:
 LAYOUTS = {"table": _text, "markdown": _markdown, "latex": _latex, "html": _html}
 
 
-def result_report(style: str, result: Outcome) -> str:
+def _report(style: str, result: Outcome) -> str:
     """A result in one of the `LAYOUTS`."""
-    return LAYOUTS[style](result_tables(result), result_notes(result))
+    return LAYOUTS[style](_result_tables(result), _result_notes(result))
 
 
 def estimate_cells(name: str, estimate: Estimate | None) -> dict[str, float | None]:
@@ -188,7 +281,7 @@ def estimate_cells(name: str, estimate: Estimate | None) -> dict[str, float | No
     return dict(zip((name, f"{name}_low", f"{name}_high"), estimate or (None,) * 3, strict=True))
 
 
-def result_csv(result: Outcome) -> str:
+def _csv(result: Outcome) -> str:
     """One row for each task, with every estimate as value, low and high."""
     rows = []
     for task, each in result.summary.items():
@@ -213,103 +306,12 @@ def result_csv(result: Outcome) -> str:
     return Table(list(rows[0]), [list(row.values()) for row in rows]).csv()
 
 
-#: Format 1 has the same keys, with the intervals of format1.py.
-FORMAT = 2
-_LISTS = ("episodes", "reference_episodes", "periodic_episodes")
-_FACTS = {"built_in", "source", "options", "send_price", "update_price"}
-_COUNTS = ("seed", "sends", "updates", "predictions", "ticks", "forced_sends", "forced_updates")
-
-
-class Result(Outcome):
-    """What `evaluate` returns: a policy's episodes, their statistics, and its score.
-
-    Print it for its tables. docs/formats.md describes its fields, and those of an episode.
-    """
-
-    def __str__(self) -> str:
-        return result_report("table", self)
-
-    def __repr__(self) -> str:
-        return f"<Result of {self.label!r}: {len(self.episodes)} episodes, score {self.score}>"
-
-    def _repr_html_(self) -> str:
-        """What a notebook shows."""
-        return result_report("html", self)
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        """What IPython shows where it has no HTML."""
-        printer.text(str(self))
-
-    def to_dict(self) -> dict[str, Any]:
-        """The fields, as JSON can hold them."""
-        lists = {name: list(map(dataclasses.asdict, getattr(self, name))) for name in _LISTS}
-        return self.fields() | lists
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Result":
-        fields: Any = {each.name: stored[each.name] for each in dataclasses.fields(cls)}
-        fields |= {name: [Episode(**e) for e in stored[name]] for name in _LISTS}
-        result = cls(**fields)
-        result._check()
-        return result
-
-    def to_json(self) -> str:
-        """The text of the result's file."""
-        body = self.to_dict()
-        lists = {name: body.pop(name) for name in _LISTS}
-        return json_text("result", FORMAT, {**body, **self.digest(), **lists})
-
-    def save(self, path: PathLike) -> None:
-        """Write the format that the ending names: see `FORMATS`. With any other, write JSON."""
-        writer = dict(FORMATS.values()).get(Path(path).suffix.lower())
-        if writer is None:
-            check_json_ending(path, "result", endings=[ending for ending, _ in FORMATS.values()])
-        write_text(path, self.to_json() if writer is None else writer(self) + "\n")
-
-    @classmethod
-    def load(cls, path: PathLike) -> "Result":
-        """Open a result that was saved as JSON."""
-        stored = read_json(path, "result", FORMAT)
-        with well_formed(path, "result"):
-            return cls.from_dict(stored)
-
-    def _check(self) -> None:
-        texts = self.policy, self.name, self.description, *self.versions.values()
-        if not all(isinstance(text, str) for text in texts):
-            raise ValueError("its policy, name, description and versions must be text.")
-        for task, facts in self.tasks.items():
-            tables = self.parameters[task], facts["options"]
-            if not all(isinstance(table, dict) for table in tables) or _FACTS - facts.keys():
-                raise ValueError(f"its entry for {task} is not complete.")
-        seeds = sorted({episode.seed for episode in self.episodes})
-        grid = sorted((task, seed) for task in self.tasks for seed in seeds)
-        for name in _LISTS:
-            episodes = getattr(self, name)
-            if (episodes or name == "episodes") and not (
-                grid and sorted((e.task, e.seed) for e in episodes) == grid
-            ):
-                raise ValueError(f"its {name} are not one for each of its tasks and seeds.")
-            for episode in episodes:
-                _check_episode(episode)
-
-
-def _check_episode(episode: Episode) -> None:
-    for name in {*MEANS, *_COUNTS}:
-        check_number(name, getattr(episode, name), whole=name in _COUNTS)
-    gaps = [getattr(episode, f"{kind}_{e}_gap") for kind in ("shortest", "mean") for e in EVENTS]
-    of_fleet = [getattr(episode, name) for name in ("arms", *FLEET_MEANS)]
-    for value in (episode.bound, episode.crossings, *episode.broken.values(), *gaps, *of_fleet):
-        check_number("Each bound, gap and count", 0 if value is None else value)
-    if not (isinstance(episode.failed, bool) and isinstance(episode.central, bool | None)):
-        raise ValueError("`failed` and `central` must be true or false.")
-
-
 #: Each format's file ending, and the function that writes it.
 FORMATS: dict[str, tuple[str, Callable[[Result], str]]] = {
-    "table": (".txt", partial(result_report, "table")),
+    "table": (".txt", partial(_report, "table")),
     "json": (".json", lambda result: result.to_json().rstrip()),
-    "csv": (".csv", result_csv),
-    "markdown": (".md", partial(result_report, "markdown")),
-    "latex": (".tex", partial(result_report, "latex")),
-    "html": (".html", partial(result_report, "html")),
+    "csv": (".csv", _csv),
+    "markdown": (".md", partial(_report, "markdown")),
+    "latex": (".tex", partial(_report, "latex")),
+    "html": (".html", partial(_report, "html")),
 }

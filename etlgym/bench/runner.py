@@ -1,4 +1,4 @@
-"""Running a command's episodes, each at most once, so that the command can resume."""
+"""Running episodes as jobs: each is picklable, and runs at most once, so a command can resume."""
 
 import dataclasses
 import functools
@@ -41,20 +41,13 @@ from etlgym.policies.network import OBSERVATION_OPTIONS, NetworkPolicy, asked_op
 from etlgym.policies.rules import Policy
 from etlgym.tasks.serialise import PackedTask
 
-_BLANKS: WeakKeyDictionary[TriggerEnv, bytes] = WeakKeyDictionary()
+R = TypeVar("R")
 
-
-def prepare_stand_in(env: TriggerEnv) -> bytes:
-    """The slow part of `stand_in`, which is done once for each environment."""
-    if env not in _BLANKS:
-        _BLANKS[env] = pack("The task", TriggerEnv(env.task, **asked_options(env)))
-    return _BLANKS[env]
-
-
-def stand_in(env: TriggerEnv) -> TriggerEnv:
-    """An environment like `env` that was never reset, and shares no object with any other."""
-    copy: TriggerEnv = pickle.loads(prepare_stand_in(env))
-    return copy
+#: Episodes run one at a time in a process, because they seed the global random generators.
+_EPISODE_LOCK = threading.RLock()
+#: The environments that have taken a step, so that their code is compiled.
+_WARMED_UP: WeakSet[TriggerEnv] = WeakSet()
+_PICKLED_ENVS: WeakKeyDictionary[TriggerEnv, bytes] = WeakKeyDictionary()
 
 
 @functools.cache
@@ -65,6 +58,13 @@ def code_digest() -> str:
     files += sorted(shipped("assets").rglob("*.*"))
     texts = [file.read_bytes().replace(b"\r\n", b"\n") for file in files]
     return digest(mujoco.__version__, *texts)
+
+
+def _pickled_fresh_env(env: TriggerEnv) -> bytes:
+    """An environment like `env` that was never reset. It is slow to build, and so is cached."""
+    if env not in _PICKLED_ENVS:
+        _PICKLED_ENVS[env] = pack("The task", TriggerEnv(env.task, **asked_options(env)))
+    return _PICKLED_ENVS[env]
 
 
 def _is_plain(value: Any) -> bool:
@@ -81,7 +81,7 @@ class PackedPolicy:
     #: A hash of the code or the weights; "built-in" for a rule.
     fingerprint: str
     #: False for built-in rules and plain weights, which need no isolation.
-    users_code: bool
+    is_user_code: bool
     #: The keywords of `gym.make` that its observation needs, such as full_state.
     observation: tuple[tuple[str, Any], ...]
     payload: bytes = field(repr=False)
@@ -110,16 +110,18 @@ class PackedPolicy:
         else:
             name = getattr(policy, "__name__", type(policy).__name__)
             source, kind, shielded, fingerprint = as_source(policy), "object", False, None
-        users_code = kind != "built-in" and type(source) is not NetworkPolicy
-        payload = (pack_with_own_modules if users_code else pack)("The policy", (source, objects))
-        asked = {key: value for key, value in (options or {}).items() if key in OBSERVATION_OPTIONS}
+        is_user_code = kind != "built-in" and type(source) is not NetworkPolicy
+        payload = (pack_with_own_modules if is_user_code else pack)("The policy", (source, objects))
+        requested = {
+            key: value for key, value in (options or {}).items() if key in OBSERVATION_OPTIONS
+        }
         return cls(
             name=name,
             kind=kind,
             shielded=shielded,
             fingerprint=fingerprint or digest(payload),
-            users_code=users_code,
-            observation=tuple(sorted((observation_options_of(source) | asked).items())),
+            is_user_code=is_user_code,
+            observation=tuple(sorted((observation_options_of(source) | requested).items())),
             payload=payload,
         )
 
@@ -134,15 +136,17 @@ class PackedPolicy:
         return shipped_parameters(split_shield(self.name)[1]).get(task, {})
 
     def build(self, env: TriggerEnv, parameters: Mapping[str, Any]) -> Policy:
-        """A new copy of the policy. The user's code is handed a stand-in, and never `env`."""
+        """A new copy of the policy. User code receives a fresh copy of `env`."""
         source, objects = pickle.loads(self.payload)
-        shown = stand_in(env) if self.users_code else env
+        policy_env = pickle.loads(_pickled_fresh_env(env)) if self.is_user_code else env
         given = {**parameters, **objects}
-        return build_policy(source, shown, given, shield_for=env if self.shielded else None)
+        return build_policy(source, policy_env, given, shield_for=env if self.shielded else None)
 
 
 @dataclass(frozen=True)
 class Job:
+    """One episode to run, in this process or in a worker."""
+
     policy: PackedPolicy
     parameters: Mapping[str, Any]
     task: PackedTask
@@ -153,16 +157,9 @@ class Job:
 
     @property
     def key(self) -> str:
-        """Equal for two jobs only if nothing that decides the episode differs."""
+        """Equal for two jobs only if nothing that determines the episode differs."""
         policy = self.policy.name, self.policy.fingerprint, self.policy.observation
         return digest(policy, dict(self.parameters), self.task.fingerprint, self.seed, self.code)
-
-
-R = TypeVar("R")
-
-# Episodes hold the interpreter lock anyway, and they seed the global random generators.
-_ONE_AT_A_TIME = threading.RLock()
-_STEPPED: WeakSet[TriggerEnv] = WeakSet()
 
 
 @functools.lru_cache(maxsize=32)
@@ -179,45 +176,46 @@ def _import_libraries(policy: PackedPolicy) -> None:
 def _prepare(work: Callable[[Job, TriggerEnv], R], job: Job) -> Callable[[], R]:
     """Load and compile what all of a task's episodes need, which no time limit should count."""
     env = _environment(job.task, job.policy.observation)
-    if env not in _STEPPED and (job.policy.users_code or job.timeout < math.inf):
+    if env not in _WARMED_UP and (job.policy.is_user_code or job.timeout < math.inf):
         env.reset(seed=job.seed)
         env.step((True, True) * env.task.arms)
-        _STEPPED.add(env)
-    if job.policy.users_code:
+        _WARMED_UP.add(env)
+    if job.policy.is_user_code:
         _import_libraries(job.policy)
-        prepare_stand_in(env)
+        _pickled_fresh_env(env)
     return functools.partial(work, job, env)
 
 
 def _run(work: Callable[[Job, TriggerEnv], R], job: Job) -> R:
-    with _ONE_AT_A_TIME:
+    with _EPISODE_LOCK:
         prepare = functools.partial(_prepare, work, job)
-        return run_in_subprocess(prepare, job.timeout) if job.policy.users_code else prepare()()
+        return run_in_subprocess(prepare, job.timeout) if job.policy.is_user_code else prepare()()
 
 
-def _play(job: Job, env: TriggerEnv) -> Episode:
-    if job.policy.users_code and (torch := sys.modules.get("torch")):
-        torch.cuda.manual_seed_all(job.seed)  # only here, where nothing has to be put back
+def _run_episode(job: Job, env: TriggerEnv) -> Episode:
+    if job.policy.is_user_code and (torch := sys.modules.get("torch")):
+        torch.cuda.manual_seed_all(job.seed)  # in a child process, so no state needs restoring
     return run_episode(env, lambda: job.policy.build(env, job.parameters), job.seed, job.timeout)
 
 
 def run_job(job: Job) -> Episode:
+    """Run the episode. A timeout or the death of its process is recorded as a fault."""
     if job.code != code_digest():
         raise InputError(
-            "A worker runs another etlgym or MuJoCo than this process. Install the same on both."
+            "A worker has a different etlgym or MuJoCo from this process. Install the same on both."
         )
     try:
-        return _run(_play, job)
+        return _run(_run_episode, job)
     except StoppedError as error:
         episode = unfinished_episode(
             _environment(job.task, job.policy.observation), job.seed, cause=str(error)
         )
-    # At once, since the report may be many timeouts away.
+    # Warn now: with many timeouts, the final report comes much later.
     logging.getLogger("etlgym").warning("etlgym: %s", printable(str(episode.fault)))
     return episode
 
 
-def _make(job: Job, env: TriggerEnv) -> None:
+def _build_policy(job: Job, env: TriggerEnv) -> None:
     try:
         job.policy.build(env, job.parameters)
     except InputError:
@@ -230,7 +228,7 @@ def _make(job: Job, env: TriggerEnv) -> None:
 def check_job(job: Job) -> None:
     """Make the policy once, so that a wrong name or parameter is refused before any episode."""
     with suppress(StoppedError):  # each episode will report that as its fault
-        _run(_make, job)
+        _run(_build_policy, job)
 
 
 class Runner:
@@ -239,7 +237,7 @@ class Runner:
     Args:
         name: identifies the command, so that it finds its journal again while the libraries'
             versions stay the same; None for no journal.
-        total: how many episodes will be asked for, for `progress`.
+        total: how many episodes will be requested, for `progress`.
     """
 
     def __init__(
@@ -255,7 +253,7 @@ class Runner:
             encode=dataclasses.asdict,
             decode=lambda row: Episode(**row),
         )
-        self._inherited, self._replayed = set(self._journal.results), set[tuple[str, str]]()
+        self._resumed, self._validated = set(self._journal.results), set[tuple[str, str]]()
         self._done, self._total, self._progress = 0, total, progress
         self._stack = ExitStack()
 
@@ -273,28 +271,31 @@ class Runner:
         if self._progress:
             self._progress(self._done, max(self._total, self._done))
 
-    def _distrust_changed(self, jobs: dict[str, Job]) -> None:
-        """Replay one kept episode of a user's policy or task: no key covers its data files."""
+    def _validate_journal(self, jobs: dict[str, Job]) -> None:
+        """Rerun one journalled episode of a user's policy or task; clear the journal if it differs.
+
+        A job's key does not cover the data files that such code reads.
+        """
         for key, job in jobs.items():
             pair = job.policy.name, job.task.name
-            own = job.policy.kind != "built-in" or not job.task.built_in
-            if own and key in self._inherited and pair not in self._replayed:
-                self._replayed.add(pair)
+            custom = job.policy.kind != "built-in" or not job.task.built_in
+            if custom and key in self._resumed and pair not in self._validated:
+                self._validated.add(pair)
                 if dict(self._map(run_job, [job]))[0] != self._journal.results[key]:
                     self._journal.clear()
-                    self._inherited.clear()
+                    self._resumed.clear()
 
     def episodes(self, jobs: Sequence[Job]) -> list[Episode]:
         """The episodes of `jobs`, in their order."""
         keys = [job.key for job in jobs]
         unique = dict(zip(keys, jobs, strict=True))
-        self._distrust_changed(unique)
-        waiting = [key for key in unique if key not in self._journal.results]
-        self._advance(len(keys) - len(waiting))
+        self._validate_journal(unique)
+        pending = [key for key in unique if key not in self._journal.results]
+        self._advance(len(keys) - len(pending))
         for index, episode in (
-            self._map(run_job, [unique[key] for key in waiting]) if waiting else ()
+            self._map(run_job, [unique[key] for key in pending]) if pending else ()
         ):
-            # A fault may be a passing one, so a resumed command tries it again.
-            self._journal.add(waiting[index], episode, lasting=not episode.fault)
+            # A fault may be transient, so a resumed command tries it again.
+            self._journal.add(pending[index], episode, persist=not episode.fault)
             self._advance(1)
         return [self._journal.results[key] for key in keys]

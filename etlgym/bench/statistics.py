@@ -1,4 +1,4 @@
-"""Means, ratios and suite scores, with 95% intervals over seeds."""
+"""Means, ratios and suite scores, with 95% confidence intervals over seeds."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from etlgym.base.records import Array
 
-LEVEL = 0.95
+_CONFIDENCE = 0.95
 
 
 class Estimate(NamedTuple):
@@ -24,28 +24,28 @@ class Estimate(NamedTuple):
         return f"{self.value:{style}} [{self.low:{style}}, {self.high:{style}}]"
 
 
-def _reach(standard_error: float, seeds: int) -> float:
-    """Half the width of Student's interval, which allows for a spread measured on few seeds."""
+def _half_width(standard_error: float, seeds: int) -> float:
+    """Half the width of Student's t interval, with seeds − 1 degrees of freedom."""
     from scipy.special import stdtrit
 
-    return float(stdtrit(seeds - 1, (1 + LEVEL) / 2) * standard_error)
+    return float(stdtrit(seeds - 1, (1 + _CONFIDENCE) / 2) * standard_error)
 
 
-def mean(values: Sequence[float] | Array, least: float = -math.inf) -> Estimate:
-    """The mean over seeds. `least` is a value that the true mean cannot be under."""
+def mean(values: Sequence[float] | Array, minimum: float = -math.inf) -> Estimate:
+    """The mean over seeds. `minimum` is a known lower bound, at which the interval is clipped."""
     data = np.asarray(values, dtype=float)
     value, seeds = float(data.mean()), len(data)
     if seeds < 2:
         return Estimate(value, None, None)
-    reach = _reach(data.std(ddof=1) / math.sqrt(seeds), seeds)
-    return Estimate(value, max(value - reach, least), value + reach)
+    half_width = _half_width(data.std(ddof=1) / math.sqrt(seeds), seeds)
+    return Estimate(value, max(value - half_width, minimum), value + half_width)
 
 
-def jackknife(value: float, without_each: Sequence[float] | Array) -> Estimate:
-    """Student's interval round a statistic, from its values with each seed left out in turn."""
-    seeds = len(without_each)
-    reach = _reach(float(np.std(without_each)) * math.sqrt(seeds - 1), seeds)
-    return Estimate(value, value - reach, value + reach)
+def jackknife(value: float, leave_one_out: Sequence[float] | Array) -> Estimate:
+    """Student's interval around a statistic, from its values with each seed left out in turn."""
+    seeds = len(leave_one_out)
+    half_width = _half_width(float(np.std(leave_one_out)) * math.sqrt(seeds - 1), seeds)
+    return Estimate(value, value - half_width, value + half_width)
 
 
 def geometric_ratio(
@@ -56,19 +56,19 @@ def geometric_ratio(
     The interval is Student's on the logarithm, with the jackknife's standard error. A seed is left
     out as a whole, with all its tasks, because tasks share a seed's noise.
     """
-    top: Any = np.asarray(costs, dtype=float)
-    bottom: Any = np.asarray(against, dtype=float)
-    top_total, bottom_total = top.sum(axis=1, keepdims=True), bottom.sum(axis=1, keepdims=True)
-    value, seeds = float(np.exp(np.log(top_total / bottom_total).mean())), top.shape[1]
+    own: Any = np.asarray(costs, dtype=float)
+    other: Any = np.asarray(against, dtype=float)
+    own_sum, other_sum = own.sum(axis=1, keepdims=True), other.sum(axis=1, keepdims=True)
+    value, seeds = float(np.exp(np.log(own_sum / other_sum).mean())), own.shape[1]
     if seeds < 2:
         return Estimate(value, None, None)
-    without_each = np.log((top_total - top) / (bottom_total - bottom)).mean(axis=0)
-    reach = _reach(without_each.std() * math.sqrt(seeds - 1), seeds)
-    return Estimate(value, value * math.exp(-reach), value * math.exp(reach))
+    leave_one_out = np.log((own_sum - own) / (other_sum - other)).mean(axis=0)
+    half_width = _half_width(leave_one_out.std() * math.sqrt(seeds - 1), seeds)
+    return Estimate(value, value * math.exp(-half_width), value * math.exp(half_width))
 
 
 def pareto_front(points: Sequence[Sequence[float]]) -> list[int]:
-    """Indices of the points that no other beats or equals everywhere, in order; lower is better."""
+    """Indices of the non-dominated points, sorted and without duplicates; lower is better."""
     front: list[int] = []
     for index in sorted(range(len(points)), key=lambda i: tuple(points[i])):
         if not any(

@@ -38,17 +38,42 @@ from etlgym.tasks.serialise import PackedTask
 from etlgym.tasks.suites import TaskLike, chosen_tasks
 from etlgym.tasks.task import FIELDS
 
+FORMAT = 1
+SEEDS = 10
+MAX_VALUES, _MAX_EPISODES = 200, 200_000
+#: The suffix of a retuned curve's label.
+RETUNED = " (retuned)"
+#: The number format of each column of the table.
+_MEAN_STYLES = {"cost": ".3f", "sends": ".0f", "updates": ".0f", "settled_error": ".4f"}
+_COMPARISON_STYLES = {"cost_ratio": ".3f", "sends_saved": ".0%"}
 #: Options that change the score of an episode, and nothing that happens in it.
 _PRICES = ("send_price", "update_price")
 
 
-def is_option(over: str) -> bool:
+def _is_option(over: str) -> bool:
     """Whether a swept name is an option of the task. Any other is a parameter of the policy."""
     return over in FIELDS
 
 
-def parameter_name(over: str) -> str:
-    return over.removeprefix("policy.")
+@dataclass(frozen=True)
+class Curve:
+    """One policy of a sweep, with its own settings.
+
+    Attributes:
+        policy: anything that `make_policy` takes.
+        over: what to sweep for this policy, in place of the sweep's own `over`.
+        parameters: held fixed, on top of the sweep's own.
+        retune: at each value, search the other parameters again on tuning seeds.
+        ranges: where to search, as in `tune`.
+        label: its name in tables and plots; by default the policy's.
+    """
+
+    policy: Any
+    over: Mapping[str, Iterable[Any]] | None = None
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    retune: bool = False
+    ranges: Mapping[str, Any] | None = None
+    label: str | None = None
 
 
 @dataclass(frozen=True)
@@ -63,10 +88,10 @@ class Point:
     @property
     def keeps_the_world(self) -> bool:
         """Whether only the policy or the prices differ from one value to the next."""
-        return not is_option(self.over) or self.over in _PRICES
+        return not _is_option(self.over) or self.over in _PRICES
 
 
-def cost_ratio(point: Point, baseline: Sequence[Point], task: str) -> Estimate | None:
+def _cost_ratio(point: Point, baseline: Sequence[Point], task: str) -> Estimate | None:
     """A point's cost over the baseline's at the same value, paired by seed, if it has one there."""
     for other in baseline:
         if (other.over, other.value) == (point.over, point.value):
@@ -80,7 +105,7 @@ def _sends_and_errors(point: Point, task: str) -> Matrix:
     return np.array([(episode.sends, episode.settled_error) for episode in own])
 
 
-def _share_saved(own: Any, baseline: Any) -> float | None:
+def _fraction_saved(own: Any, baseline: Any) -> float | None:
     """From the mean (sends, error) of one point, and of each of the baseline's."""
     front = baseline[statistics.pareto_front(baseline.tolist())]
     sends, errors = front[::-1].T
@@ -91,36 +116,31 @@ def _share_saved(own: Any, baseline: Any) -> float | None:
 
 
 def sends_saved(point: Point, baseline: Sequence[Point], task: str) -> Estimate | None:
-    """The share of sends that a point saves, against the baseline at the same settled error.
+    """The fraction of sends that a point saves over the baseline at equal steady-state RMS error.
 
-    The baseline's sends at that error are read off its Pareto front, between the two nearest points
-    on logarithmic axes. There is no figure beyond the front's ends, nor for a point that failed an
+    The baseline's sends at that error are interpolated on its Pareto front, on logarithmic
+    axes. There is no estimate beyond the front's ends, nor for a point that failed an
     episode, since a failure cuts the counts short. The interval is the jackknife's, over seeds.
     """
-    whole = [each for each in baseline if not each.result.summary[task].failures]
+    complete = [each for each in baseline if not each.result.summary[task].failures]
     comparable = all(each.keeps_the_world for each in (point, *baseline))
-    if not (comparable and whole) or point.result.summary[task].failures:
+    if not (comparable and complete) or point.result.summary[task].failures:
         return None
     own = _sends_and_errors(point, task)
-    theirs = np.array([_sends_and_errors(each, task) for each in whole])
+    baselines = np.array([_sends_and_errors(each, task) for each in complete])
 
     def saved(kept: Any) -> float | None:
-        return _share_saved(own[kept].mean(axis=0), theirs[:, kept].mean(axis=1))
+        return _fraction_saved(own[kept].mean(axis=0), baselines[:, kept].mean(axis=1))
 
     seeds = np.arange(len(own))
     value = saved(seeds)
     if value is None:
         return None
-    without_each = [saved(seeds != seed) for seed in seeds] if len(seeds) > 1 else [None]
-    known = [share for share in without_each if share is not None]
-    if len(known) < len(without_each):
+    leave_one_out = [saved(seeds != seed) for seed in seeds] if len(seeds) > 1 else [None]
+    known = [fraction for fraction in leave_one_out if fraction is not None]
+    if len(known) < len(leave_one_out):
         return Estimate(value, None, None)
     return statistics.jackknife(value, known)
-
-
-FORMAT = 1
-_SHOWN_MEANS = {"cost": ".3f", "sends": ".0f", "updates": ".0f", "settled_error": ".4f"}
-_COMPARISON_STYLES = {"cost_ratio": ".3f", "sends_saved": ".0%"}
 
 
 def value_text(value: Any) -> str:
@@ -166,19 +186,22 @@ class Sweep:
             return dict.fromkeys(_COMPARISON_STYLES)
         baseline = self.curves[self.against]
         return {
-            "cost_ratio": cost_ratio(point, baseline, task),
+            "cost_ratio": _cost_ratio(point, baseline, task),
             "sends_saved": sends_saved(point, baseline, task),
         }
 
     def _row(self, point: Point, task: str) -> dict[str, str]:
         summary, value = point.result.summary[task], value_text(point.value)
-        shown = summary.means | self.comparisons(point, task)
-        styles = _SHOWN_MEANS | _COMPARISON_STYLES
+        estimates = summary.means | self.comparisons(point, task)
+        styles = _MEAN_STYLES | _COMPARISON_STYLES
         return {
             "task": task,
             "policy": point.curve,
             "value": value if self.over else f"{point.over}={value}",
-            **{name.replace("_", " "): cell(shown[name], style) for name, style in styles.items()},
+            **{
+                name.replace("_", " "): cell(estimates[name], style)
+                for name, style in styles.items()
+            },
             **{name: cell(f.value, f.style) for name, f in fleet_figures(summary).items()},
             "failed": f"{summary.failures}/{summary.episodes}",
         }
@@ -191,7 +214,7 @@ class Sweep:
         return Table(header, [[row[name] for name in filled] for row in rows], labels=3)
 
     def notes(self) -> list[str]:
-        """What the table's columns leave unsaid."""
+        """The notes below the table."""
         notes = []
         if self.against is not None:
             notes.append(
@@ -273,33 +296,6 @@ class Sweep:
             raise ValueError("`against` is none of its curves.")
 
 
-SEEDS = 10
-#: Ends the label of a retuned curve.
-RETUNED = " (retuned)"
-MAX_VALUES, MAX_EPISODES = 200, 200_000
-
-
-@dataclass(frozen=True)
-class Curve:
-    """One policy of a sweep, with what is particular to it.
-
-    Attributes:
-        policy: anything that `make_policy` takes.
-        over: what to sweep for this policy, in place of the sweep's own `over`.
-        parameters: held fixed, on top of the sweep's own.
-        retune: at each value, search the other parameters again on tuning seeds.
-        ranges: where to search, as in `tune`.
-        label: its name in tables and plots; by default the policy's.
-    """
-
-    policy: Any
-    over: Mapping[str, Iterable[Any]] | None = None
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    retune: bool = False
-    ranges: Mapping[str, Any] | None = None
-    label: str | None = None
-
-
 @dataclass(frozen=True)
 class _Setting:
     """One curve at one value."""
@@ -361,7 +357,7 @@ def _curves(policies: Any) -> list[Curve]:
 
 
 def _check_parameter(builtin: PackedPolicy, name: str) -> None:
-    """Refuse a name that may as well be a misspelt option as a misspelt parameter."""
+    """Refuse an unknown name, and suggest the closest parameter or task option."""
     known = [*find_builtin(builtin.source()).defaults, *["tolerance"] * builtin.shielded]
     if name not in known:
         close = difflib.get_close_matches(name, [*known, *FIELDS], n=1)
@@ -381,23 +377,23 @@ def _settings(
     trust: bool,
 ) -> list[_Setting]:
     (over, values), fixed = axis, {**parameters, **curve.parameters}
-    name = over if is_option(over) else parameter_name(over)
-    if name in (options if is_option(over) else fixed):
+    name = over if _is_option(over) else over.removeprefix("policy.")
+    if name in (options if _is_option(over) else fixed):
         raise InputError(f"{name} is both swept and held fixed.")
     policy = PackedPolicy.of(curve.policy, trust, fixed, options)
-    if policy.kind == "built-in" and not is_option(over):
+    if policy.kind == "built-in" and not _is_option(over):
         _check_parameter(policy, name)
     label = str(curve.label or policy.name + RETUNED * bool(curve.retune))
     settings = []
     for value in values:
-        changed = {**options, name: value} if is_option(over) else dict(options)
+        changed = {**options, name: value} if _is_option(over) else dict(options)
         setting = _Setting(
             curve=curve,
             label=label,
             over=over,
             value=value,
             policy=policy,
-            parameters=fixed if is_option(over) else {**fixed, name: value},
+            parameters=fixed if _is_option(over) else {**fixed, name: value},
             options=changed,
             tasks=pack_tasks(tasks, changed),
         )
@@ -415,7 +411,7 @@ class _Retuner:
     progress: Progress | None
 
     def best(self, setting: _Setting) -> dict[str, dict[str, Any]]:
-        """Each task's parameters. The shipped ones stay where the search finds none cheaper."""
+        """Each task's parameters. The shipped ones stay unless the search finds a lower cost."""
         found = tuning.tune(
             setting.curve.policy,
             self.tasks,
@@ -496,17 +492,17 @@ def sweep(
     shared = None if over is None else _axis(over)
     axes = [shared if shared and each.over is None else _axis(each.over) for each in curves]
     episodes = sum(len(values) for _, values in axes) * len(given) * len(scored)
-    check_number("The number of episodes in a sweep", episodes, 0, MAX_EPISODES)
+    check_number("The number of episodes in a sweep", episodes, 0, _MAX_EPISODES)
     by_curve = [
         _settings(curve, axis, given, parameters or {}, options or {}, trust)
         for curve, axis in zip(curves, axes, strict=True)
     ]
     _check_labels([each[0].label for each in by_curve], against)
     settings = list(itertools.chain.from_iterable(by_curve))
-    # Planning refuses a wrong parameter, so what needs no search is planned before any search.
+    # Check the curves that need no search first, so that a wrong parameter is refused early.
     planned = [None if each.curve.retune else each.evaluation(scored, limit) for each in settings]
-    tuned_on = _retuning_seeds(tuning_seeds, scored) if any(c.retune for c in curves) else []
-    retuner = _Retuner(given, tuned_on, budget, workers, limit, progress)
+    search_seeds = _retuning_seeds(tuning_seeds, scored) if any(c.retune for c in curves) else []
+    retuner = _Retuner(given, search_seeds, budget, workers, limit, progress)
 
     with keeping_journals():
         evaluations = [
@@ -526,5 +522,5 @@ def sweep(
         )
         for setting, evaluation in zip(settings, evaluations, strict=True)
     ]
-    retuning = {"budget": budget, "seeds": tuned_on} if tuned_on else None
+    retuning = {"budget": budget, "seeds": search_seeds} if search_seeds else None
     return Sweep(points, against=against, retuning=retuning)

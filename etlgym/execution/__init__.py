@@ -1,1 +1,1 @@
-"""Running any work here, in processes or on Dask, and keeping what has finished."""
+"""Running work locally, in child processes or on Dask, with a journal of finished results."""

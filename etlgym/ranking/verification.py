@@ -1,4 +1,4 @@
-"""Running a result's episodes again, and comparing."""
+"""Verifying a stored result: finding its code, rerunning its episodes and comparing them."""
 
 import dataclasses
 import math
@@ -22,6 +22,19 @@ from etlgym.simulation.cost import ERROR_CAP
 from etlgym.tasks.serialise import PackedTask
 from etlgym.tasks.suites import anchor_paths, code_in
 
+#: Another processor's rounding can flip one decision, after which the episode runs differently.
+#: These are the relative tolerances of each metric of an episode, and of the mean cost.
+EPISODE_TOLERANCE, MEAN_TOLERANCE = 0.02, 0.002
+#: An arm that has diverged from its reference trajectory moves chaotically. Its cost barely
+#: changes, because the error term is capped, but its other metrics get this relative tolerance.
+LOST_TOLERANCE = 0.2
+_DIVERGED_ERROR_COST = 0.75 * ERROR_CAP
+#: Above this tracking error, the time that an arm takes to recover depends on rounding.
+_DIVERGED_ERROR = 1.0
+_PERIODIC = "the periodic policy"
+#: The fields of an episode for which a stored None is a value, and not a sign of an older file.
+_ALWAYS_STORED = ("bound", "crossings", "fault")
+
 
 def policy_file(name: str) -> Path | None:
     """The file that a policy's name refers to, if it refers to one."""
@@ -38,7 +51,7 @@ def with_file(name: str, file: PathLike) -> str:
 
 
 def locate(result: Result, path: PathLike) -> str:
-    """The result's policy, whose file is looked for beside the result and then from here."""
+    """The result's policy, whose file is sought beside the result, then in the working folder."""
     if result.policy_kind == "object":
         raise InputError(
             f"{path} was made from a Python object, which cannot be found again. "
@@ -49,7 +62,7 @@ def locate(result: Result, path: PathLike) -> str:
     return with_file(result.policy, beside) if beside and beside.is_file() else result.policy
 
 
-def _with_neighbours(reference: str) -> list[str]:
+def _with_local_imports(reference: str) -> list[str]:
     """A `file.py:name` or `module:name`, and the files beside it that it imports."""
     file = source_file(reference)
     if file is None:
@@ -58,37 +71,23 @@ def _with_neighbours(reference: str) -> list[str]:
     return [reference, *(str(file.parent / other) for other in others)]
 
 
-def _code_of_task(facts: dict[str, Any]) -> list[str]:
+def _code_of_task(task_settings: dict[str, Any]) -> list[str]:
     settings = {}
-    if str(facts["source"]).lower().endswith(".toml"):
-        settings = read_toml(facts["source"], "task")
-        anchor_paths(settings, Path(facts["source"]).parent)
-    return list(code_in(settings | facts["options"]).values())
+    if str(task_settings["source"]).lower().endswith(".toml"):
+        settings = read_toml(task_settings["source"], "task")
+        anchor_paths(settings, Path(task_settings["source"]).parent)
+    return list(code_in(settings | task_settings["options"]).values())
 
 
 def code_to_import(result: Result, path: PathLike) -> list[str]:
     """All code outside etlgym that verifying this result would run. Nothing is run to find out."""
     name = split_shield(locate(result, path))[1]
     references = [name] if kind_of(name) == "code" else []
-    for facts in result.tasks.values():
-        references += _code_of_task(facts)
+    for task_settings in result.tasks.values():
+        references += _code_of_task(task_settings)
     found = [name] if kind_of(name) == "sb3" else []
-    found += [each for reference in references for each in _with_neighbours(reference)]
+    found += [each for reference in references for each in _with_local_imports(reference)]
     return list(dict.fromkeys(found))
-
-
-#: Another processor's rounding can flip one decision, after which the episode runs differently.
-#: So each figure of an episode may be off by the first share, and the mean cost by the second.
-EPISODE_TOLERANCE, MEAN_TOLERANCE = 0.02, 0.002
-#: An arm that has lost its path swings chaotically. Its cost stays put, because the error term is
-#: capped, but its other figures may be off by this share.
-LOST_TOLERANCE = 0.2
-_LOST_ERROR_COST = 0.75 * ERROR_CAP
-#: Past this tracking error, rounding decides how soon an arm finds its path again.
-_STRAYED_ERROR = 1.0
-_PERIODIC = "the periodic policy"
-#: The fields of an episode for which a stored None is a value, and not a sign of an older file.
-_ALWAYS_STORED = ("bound", "crossings", "fault")
 
 
 def _close(stored: Any, found: Any, tolerance: float) -> bool:
@@ -105,7 +104,7 @@ def _close(stored: Any, found: Any, tolerance: float) -> bool:
     return bool(stored == found)
 
 
-def _figures(stored: Episode, found: Episode) -> tuple[dict[str, Any], dict[str, Any]]:
+def _common_fields(stored: Episode, found: Episode) -> tuple[dict[str, Any], dict[str, Any]]:
     """Both episodes' fields, without those that were added after `stored` was written."""
     old, new = dataclasses.asdict(stored), dataclasses.asdict(found)
     for name in [name for name in old if old[name] is None and name not in _ALWAYS_STORED]:
@@ -114,30 +113,32 @@ def _figures(stored: Episode, found: Episode) -> tuple[dict[str, Any], dict[str,
     return old | {"fault": bool(stored.fault)}, new | {"fault": bool(found.fault)}
 
 
-def _is_stray_control(whose: str, found: Episode) -> bool:
+def _is_diverged_periodic(role: str, found: Episode) -> bool:
     """Such an episode's cost may be off by `LOST_TOLERANCE` too. It counts in no score."""
-    return whose == _PERIODIC and (found.peak_error or 0.0) > _STRAYED_ERROR
+    return role == _PERIODIC and (found.peak_error or 0.0) > _DIVERGED_ERROR
 
 
-def _differences(whose: str, stored: Episode, found: Episode) -> list[str]:
+def _differences(role: str, stored: Episode, found: Episode) -> list[str]:
     if found.fault and not stored.fault:  # which explains every other difference
-        return [f"{whose} faulted on {found.fault}"]
-    old, new = _figures(stored, found)
-    lost = found.failed or found.error_cost >= _LOST_ERROR_COST
-    stray = _is_stray_control(whose, found)
-    for_cost = LOST_TOLERANCE if stray else EPISODE_TOLERANCE
-    others = LOST_TOLERANCE if lost or stray else EPISODE_TOLERANCE
+        return [f"{role} faulted on {found.fault}"]
+    old, new = _common_fields(stored, found)
+    diverged = found.failed or found.error_cost >= _DIVERGED_ERROR_COST
+    diverged_periodic = _is_diverged_periodic(role, found)
+    cost_tolerance = LOST_TOLERANCE if diverged_periodic else EPISODE_TOLERANCE
+    tolerance = LOST_TOLERANCE if diverged or diverged_periodic else EPISODE_TOLERANCE
     return [
-        f"{whose}, {found.task}, seed {found.seed}: {name} is {value}, not {old[name]}"
+        f"{role}, {found.task}, seed {found.seed}: {name} is {value}, not {old[name]}"
         for name, value in new.items()
-        if not _close(old[name], value, for_cost if name == "cost" else others)
+        if not _close(old[name], value, cost_tolerance if name == "cost" else tolerance)
     ]
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """What `verify` found."""
+
     episodes: int
-    #: How many agreed in every figure to six digits.
+    #: How many agreed in every metric to six digits.
     identical: int
     problems: list[str]
 
@@ -148,10 +149,10 @@ class Verdict:
 
 @dataclass
 class SharedChecks:
-    """Lets the results of one command share a draw of seeds, and so the reference's episodes."""
+    """Lets the results of one command share a draw of seeds, and so the baseline's episodes."""
 
     _orders: dict[tuple[str, tuple[int, ...]], list[int]] = field(default_factory=dict)
-    #: The episodes of a reference that have been run, by their job's key.
+    #: The episodes of a baseline that have been run, by their job's key.
     references: dict[str, Episode] = field(default_factory=dict)
 
     def draw(self, task: str, seeds: list[int], count: int | None) -> list[int]:
@@ -162,21 +163,21 @@ class SharedChecks:
 
 def _tasks_of(result: Result) -> dict[str, PackedTask]:
     tasks = {}
-    for name, facts in result.tasks.items():
-        if not isinstance(facts["source"], str | os.PathLike):
+    for name, task_settings in result.tasks.items():
+        if not isinstance(task_settings["source"], str | os.PathLike):
             raise InputError(f"Task {name!r} was a Python object. Evaluate it from a TOML file.")
-        (tasks[name],) = pack_tasks([facts["source"]], facts["options"])
+        (tasks[name],) = pack_tasks([task_settings["source"]], task_settings["options"])
     return tasks
 
 
 def _only_stored(found: Any, stored: Any) -> Any:
-    """Today's summaries, without the figures that were added after the file was written."""
+    """The recomputed summaries, without the metrics that were added after the file was written."""
     if not (isinstance(found, dict) and isinstance(stored, dict)):
         return found
     return {key: _only_stored(value, stored[key]) for key, value in found.items() if key in stored}
 
 
-def _summaries_follow(result: Result, path: PathLike) -> bool:
+def _summaries_match(result: Result, path: PathLike) -> bool:
     document = read_json(path, "result", FORMAT)
     summaries = (Format1Outcome(**result.fields()) if document["format"] == 1 else result).digest()
     stored = {key: document.get(key) for key in summaries}
@@ -186,7 +187,7 @@ def _summaries_follow(result: Result, path: PathLike) -> bool:
 def _header_problems(
     result: Result, path: PathLike, policy: PackedPolicy, tasks: dict[str, PackedTask]
 ) -> list[str]:
-    """Where the file says other things of its policy, tasks and summaries than are so."""
+    """Where the stored fingerprint, task settings and summaries differ from the actual ones."""
     problems = []
     if policy.fingerprint != result.policy_fingerprint:
         problems.append(
@@ -194,11 +195,11 @@ def _header_problems(
             "changed since it was evaluated"
         )
     for name, task in tasks.items():
-        facts = result.tasks[name]
-        prices = facts["send_price"], facts["update_price"]
-        if facts["built_in"] != task.built_in or prices != task.prices:
+        task_settings = result.tasks[name]
+        prices = task_settings["send_price"], task_settings["update_price"]
+        if task_settings["built_in"] != task.built_in or prices != task.prices:
             problems.append(f"{name}: the stored prices or options are not the task's")
-    if not _summaries_follow(result, path):
+    if not _summaries_match(result, path):
         problems.append("the stored score and summary do not follow from the stored episodes")
     return problems
 
@@ -218,7 +219,7 @@ def verify(
 
     Args:
         sample: run only this many seeds of each task; None runs all. The draw differs each
-            time, so that it cannot be planned for.
+            time, so that it cannot be predicted.
         timeout: seconds for one episode of the policy; None for no limit.
         shared: one for all the results that a command verifies.
     """
@@ -232,7 +233,7 @@ def verify(
     shared = shared or SharedChecks()
     wanted = {(task, seed) for task in tasks for seed in shared.draw(task, seeds, sample)}
     own = {(e.task, e.seed): e for e in result.episodes}
-    theirs = {
+    baseline_jobs = {
         (name, job.seed): job for name, task in tasks.items() for job in reference_jobs(task, seeds)
     }
     groups = {
@@ -240,35 +241,35 @@ def verify(
             (e, Job(policy, result.parameters[e.task], tasks[e.task], e.seed, limit))
             for e in result.episodes
         ],
-        "the reference": [(e, theirs[e.task, e.seed]) for e in result.reference_episodes],
+        "the reference": [(e, baseline_jobs[e.task, e.seed]) for e in result.reference_episodes],
         _PERIODIC: [
             (e, matched_periodic(tasks[e.task], own[e.task, e.seed]))
             for e in result.periodic_episodes
         ],
     }
     checks = [
-        (who, e, job) for who in groups for e, job in groups[who] if (e.task, e.seed) in wanted
+        (role, e, job) for role in groups for e, job in groups[role] if (e.task, e.seed) in wanted
     ]
-    # In another order than they first ran in, which shows up state kept in a file or a server.
+    # A new order reveals state that a policy keeps between episodes, in a file or a server.
     random.SystemRandom().shuffle(checks)
-    waiting = [job for _, _, job in checks if job.key not in shared.references]
+    pending = [job for _, _, job in checks if job.key not in shared.references]
     # No journal: a verdict rests only on episodes that this command ran.
-    with Runner(workers, None, len(waiting), progress) as runner:
-        ran = dict(zip((job.key for job in waiting), runner.episodes(waiting), strict=True))
-    shared.references |= {job.key: ran[job.key] for job in theirs.values() if job.key in ran}
+    with Runner(workers, None, len(pending), progress) as runner:
+        ran = dict(zip((job.key for job in pending), runner.episodes(pending), strict=True))
+    shared.references |= {job.key: ran[job.key] for job in baseline_jobs.values() if job.key in ran}
     found = [ran.get(job.key) or shared.references[job.key] for _, _, job in checks]
 
     problems = _header_problems(result, path, policy, tasks)
-    identical, totals = 0, {who: [0.0, 0.0] for who in groups}
-    for (who, stored, _), again in zip(checks, found, strict=True):
-        problems += _differences(who, stored, again)
-        old, new = _figures(stored, again)
+    identical, totals = 0, {role: [0.0, 0.0] for role in groups}
+    for (role, stored, _), rerun in zip(checks, found, strict=True):
+        problems += _differences(role, stored, rerun)
+        old, new = _common_fields(stored, rerun)
         identical += _close(old, new, 1e-6)
-        if not _is_stray_control(who, again):
-            totals[who] = [totals[who][0] + stored.cost, totals[who][1] + again.cost]
-    for who, (stored_total, total) in totals.items():
+        if not _is_diverged_periodic(role, rerun):
+            totals[role] = [totals[role][0] + stored.cost, totals[role][1] + rerun.cost]
+    for role, (stored_total, total) in totals.items():
         if not _close(stored_total, total, MEAN_TOLERANCE):
             problems.append(
-                f"{who}: the stored mean cost is off by {stored_total / total - 1:+.2%}"
+                f"{role}: the stored mean cost is off by {stored_total / total - 1:+.2%}"
             )
     return Verdict(len(checks), identical, problems)

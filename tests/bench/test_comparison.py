@@ -6,7 +6,7 @@ from etlgym.bench.comparison import compare
 SHORT = etlgym.TASKS["Pendulum-v0"].replace(ticks=200)
 
 
-class Boaster:
+class FixedBound:
     """Never acts, and states a bound."""
 
     def __init__(self, bound=1e-6):
@@ -24,12 +24,16 @@ class Boaster:
     [
         (["double-trigger", "envelope-trigger", "never"], {}, "The guarantees held"),
         (["never"], {}, "There was no guarantee to check"),
-        (["envelope-trigger", "random"], {"latency": 0.005}, "broke under envelope-trigger."),
-        (["double-trigger"], {"latency": 0.03}, "broke under double-trigger"),
-        ([Boaster, "double-trigger"], {}, "did not all hold: the error crossed its bound under"),
-        ([Boaster(1e9)], {"failure_error": 0.01}, "did not all hold: an episode failed under"),
+        (["envelope-trigger", "random"], {"latency": 0.005}, "violated under envelope-trigger."),
+        (["double-trigger"], {"latency": 0.03}, "violated under double-trigger"),
+        (
+            [FixedBound, "double-trigger"],
+            {},
+            "did not all hold: the error exceeded its bound under",
+        ),
+        ([FixedBound(1e9)], {"failure_error": 0.01}, "did not all hold: an episode failed under"),
     ],
 )
-def test_the_verdict_is_one_line_that_names_what_lapsed(policies, options, verdict):
+def test_the_verdict_is_one_line_that_names_the_violation(policies, options, verdict):
     found = compare(SHORT.replace(**options), policies, [0])
     assert verdict in found.verdict() and "\n" not in found.verdict()

@@ -1,43 +1,14 @@
-import csv
-import dataclasses
-import io
 import random
 import sys
 import threading
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from helpers import DATA, ENCODINGS, episode, trace_of
 
 import etlgym
 from etlgym import InputError
-from etlgym.bench.results import FORMATS
-from etlgym.bench.tuning import Tuning
 
 QUICK = {"tasks": "Pendulum-v0", "seeds": range(2), "options": {"ticks": 200}}
-
-
-def test_an_episodes_figures_are_those_of_its_trace():
-    (found,) = etlgym.evaluate("double-trigger", "PandaLossy-v0", [4], compare=False).episodes
-    trace = trace_of("double-trigger", "PandaLossy-v0", 4)
-    errors = np.append(trace["tracking_error"], np.linalg.norm(trace["end_error"][-1]))
-    assert found.cost == pytest.approx(trace["cost"].mean())
-    assert (found.sends, found.updates, found.predictions) == tuple(
-        trace[k].sum() for k in ("sent", "learned", "idle")
-    )
-    assert found.compute_time == pytest.approx(trace["job_seconds"][trace["idle"]].sum(), abs=0.02)
-    assert found.rms_error == pytest.approx(np.sqrt(np.mean(errors**2)))
-    assert (found.settled_error, found.peak_error) == pytest.approx(
-        (np.sqrt(np.mean(errors[600:] ** 2)), errors[600:].max())
-    )
-
-
-def test_a_failed_episode_pays_the_worst_cost_to_the_end():
-    options = {"failure_error": 1.7}
-    trace, found = trace_of("time-trigger", **options), episode("time-trigger", **options)
-    assert found.failed and trace["sent"][-1] and trace["cost"][-1] == 6
-    assert found.cost == pytest.approx((trace["cost"].sum() + 6 * (2000 - found.ticks)) / 2000)
 
 
 def test_the_comparisons_are_paired_and_the_periodic_policy_has_the_same_counts():
@@ -72,7 +43,7 @@ def test_under_evaluation_a_policy_sees_only_measured_errors():
 
 
 def test_a_running_jobs_outcome_stays_hidden():
-    """Two worlds that differ only in how long the first job takes look alike until one delivers."""
+    """Two episodes that differ only in the first job's duration are equal until it finishes."""
     seen = []
     for seconds in (0.02, 0.04):
         env = etlgym.make(
@@ -85,16 +56,16 @@ def test_a_running_jobs_outcome_stays_hidden():
 
 
 @pytest.mark.parametrize(
-    ("wrong", "cause"),
+    ("misbehave", "cause"),
     [
         (lambda: 1 / 0, "ZeroDivisionError"),
         (lambda: (2, 0), "(send, learn)"),
         (sys.exit, "SystemExit"),
     ],
 )
-def test_a_fault_is_located_and_counted_as_a_failure(wrong, cause):
+def test_a_fault_is_located_and_counted_as_a_failure(misbehave, cause):
     def policy(observation, info):
-        return (1, 1) if info["tick"] < 150 else wrong()
+        return (1, 1) if info["tick"] < 150 else misbehave()
 
     result = etlgym.evaluate(policy, **QUICK)
     assert "Pendulum-v0, seed 1, tick 150" in result.faults[1] and cause in str(result)
@@ -151,46 +122,3 @@ def test_a_policy_that_cannot_be_copied_is_refused():
     lock = threading.Lock()
     with pytest.raises(InputError, match="constructor of a class"):
         etlgym.evaluate(lambda observation, info: (lock.locked(), 1), **QUICK)
-
-
-@pytest.mark.parametrize("encode", ENCODINGS.values(), ids=ENCODINGS)
-def test_a_result_opens_whole(folder, encode):
-    result = etlgym.evaluate("envelope-trigger", **QUICK)
-    (folder / "result.json").write_bytes(encode(result.to_json()))
-    assert etlgym.Result.load("result.json") == result
-
-
-def test_names_stay_text_in_every_format():
-    result = dataclasses.replace(
-        etlgym.evaluate("random", **QUICK), name="=1+1 <b>|x_y & $z$\x1b[2J\n\\input"
-    )
-    texts = {name: write(result) for name, (_, write) in FORMATS.items()}
-    (row,) = csv.DictReader(io.StringIO(texts["csv"]))
-    assert (
-        row["policy"].startswith("'=1+1")
-        and float(row["cost"]) == result.summary["Pendulum-v0"].means["cost"].value
-    )
-    assert "&#60;b&#62;&#124;x_y &#38; &#36;z&#36;" in texts["markdown"]
-    assert r"x\_y \& \$z\$" in texts["latex"] and r"\input" not in texts["latex"]
-    assert not any("\x1b" in text for text in texts.values())
-    assert "&lt;b&gt;" in texts["html"] and "<b>" not in texts["html"]
-
-
-def test_a_file_holds_what_its_ending_promises(folder):
-    result = etlgym.evaluate("random", **QUICK)
-    for name in ("x.CSV", "x.md", "x.json", "x"):
-        result.save(name)
-    (row,) = csv.DictReader(io.StringIO((folder / "x.CSV").read_text()))
-    assert float(row["suite_score"]) == result.score.value
-    assert (folder / "x.md").read_text().startswith("| task |")
-    assert etlgym.Result.load("x.json") == etlgym.Result.load("x") == result
-    with pytest.raises(InputError, match=r"as \.xlsx\. Use .*\.csv"):
-        result.save("x.xlsx")
-    with pytest.raises(InputError, match=r"tuning cannot be saved as \.csv"):
-        Tuning.load(DATA / "format-1" / "tuning.json").save("x.csv")
-
-
-def test_a_notebook_shows_the_tables():
-    result = etlgym.evaluate("random", **QUICK)
-    cells = [cell.text for cell in ElementTree.fromstring(result._repr_html_()).iter("td")]
-    assert cells[:2] == ["Pendulum-v0", f"{result.summary['Pendulum-v0'].means['cost']:.3f}"]

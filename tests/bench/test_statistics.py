@@ -14,7 +14,7 @@ def test_a_means_interval_is_students():
     values = np.random.default_rng(0).lognormal(0, 0.3, 5)
     expected = stats.ttest_1samp(values, 0).confidence_interval()
     assert statistics.mean(values) == pytest.approx((values.mean(), *expected))
-    assert statistics.mean([0, 0, 9], least=0).low == 0
+    assert statistics.mean([0, 0, 9], minimum=0).low == 0
 
 
 def test_a_ratios_interval_agrees_with_the_bootstrap_on_many_seeds():

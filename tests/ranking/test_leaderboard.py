@@ -1,3 +1,5 @@
+"""Verifying results, adding them to the leaderboard, and ranking them."""
+
 import contextlib
 import dataclasses
 import json
@@ -12,7 +14,7 @@ from etlgym.bench.episode import Episode
 from etlgym.policies.builtin import PAPER_METHODS, shipped_parameters
 from etlgym.policies.loading import fingerprint_of
 from etlgym.ranking import leaderboard
-from etlgym.ranking.verification import _differences, _summaries_follow, verify
+from etlgym.ranking.verification import _differences, _summaries_match, verify
 
 HOME = ROOT / "leaderboard"
 
@@ -25,9 +27,9 @@ def edited(source, change, target="edited.json"):
     return target
 
 
-def cheaper(document, share, count=None):
+def cheaper(document, factor, count=None):
     for episode in document["episodes"][:count]:
-        episode["cost"] *= share
+        episode["cost"] *= factor
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +89,7 @@ def test_verify_shows_the_exception_behind_a_difference(folder):
     assert "Pendulum-v0, seed 3, tick 0: FileNotFoundError" in verify("r.json").problems[0]
 
 
-def test_figures_that_are_newer_than_a_file_are_passed_over(folder):
+def test_metrics_that_are_newer_than_a_file_are_skipped(folder):
     @dataclasses.dataclass(frozen=True)
     class Newer(Episode):
         gap: float | None = None
@@ -97,7 +99,7 @@ def test_figures_that_are_newer_than_a_file_are_passed_over(folder):
     assert _differences("", old, new) == [] and len(_differences("", other, new)) == 1
     assert len(_differences("", old, dataclasses.replace(new, crossings=3))) == 1
     path = edited(HOME / "ppo.json", lambda d: d["summary"]["Panda-v0"].pop("unclaimed"))
-    assert _summaries_follow(result, path)
+    assert _summaries_match(result, path)
 
 
 def test_a_dry_run_imports_nothing(result, cli, folder):
@@ -106,7 +108,7 @@ def test_a_dry_run_imports_nothing(result, cli, folder):
     assert code == 0 and "will import" in printed and not (folder / "ran").exists()
 
 
-def test_a_dry_run_lists_a_tasks_code_where_it_lies(result, cli, folder):
+def test_a_dry_run_lists_a_tasks_code_by_its_path(result, cli, folder):
     (folder / "lab").mkdir()
     (folder / "lab" / "ode.py").write_text("import forces\nopen('ran', 'w')")
     (folder / "lab" / "forces.py").write_text("open('ran', 'w')")
@@ -144,37 +146,37 @@ def test_consistent_but_false_episodes_do_not_hold(result, cli, name):
 
 
 @pytest.mark.parametrize(
-    ("policy", "figure", "holds"),
+    ("policy", "metric", "holds"),
     [
         ("control-trigger", "peak_error", True),
         ("control-trigger", "cost", False),
         ("double-trigger", "peak_error", False),
     ],
 )
-def test_only_a_lost_arms_side_figures_have_a_wider_tolerance(folder, policy, figure, holds):
-    """The control trigger loses the path here, and other processors move its peak by 5%."""
+def test_only_a_diverged_arms_other_metrics_have_a_wider_tolerance(folder, policy, metric, holds):
+    """The control trigger diverges here, and other processors move its peak by 5%."""
     true = etlgym.evaluate(policy, "PandaSlow-v0", seeds=[1_000_003])
     (episode,) = true.episodes
-    moved = dataclasses.replace(episode, **{figure: 0.95 * getattr(episode, figure)})
+    moved = dataclasses.replace(episode, **{metric: 0.95 * getattr(episode, metric)})
     dataclasses.replace(true, episodes=[moved]).save("moved.json")
     problems = verify("moved.json").problems
-    assert problems == [] if holds else f"{figure} is" in problems[0]
+    assert problems == [] if holds else f"{metric} is" in problems[0]
 
 
 @pytest.mark.parametrize(
-    ("task", "share", "holds"),
+    ("task", "factor", "holds"),
     [
         ("PandaRoamPayload-v0", 0.94, True),
         ("PandaRoamPayload-v0", 0.7, False),
         ("PandaRoam-v0", 0.94, False),
     ],
 )
-def test_a_periodic_control_that_strayed_may_differ_in_its_cost(folder, task, share, holds):
-    """It strays with the payload, where another processor moves its cost by 6%."""
+def test_a_periodic_baseline_that_diverged_may_differ_in_its_cost(folder, task, factor, holds):
+    """It diverges with the payload, where another processor moves its cost by 6%."""
     true = etlgym.evaluate("ppo-general", task, seeds=[1_000_000])
-    (control,) = true.periodic_episodes
-    assert (control.peak_error > 1) == (task == "PandaRoamPayload-v0")
-    moved = dataclasses.replace(control, cost=share * control.cost)
+    (periodic,) = true.periodic_episodes
+    assert (periodic.peak_error > 1) == (task == "PandaRoamPayload-v0")
+    moved = dataclasses.replace(periodic, cost=factor * periodic.cost)
     dataclasses.replace(true, periodic_episodes=[moved]).save("moved.json")
     assert verify("moved.json").holds == holds
 
@@ -198,7 +200,7 @@ def test_a_damaged_result_is_bad_input(result, cli, change):
 @pytest.mark.parametrize("change", [{}, {"format": 2}, {"score": [0.711, 0.6, 0.715]}])
 def test_the_intervals_of_a_stored_result_are_checked_by_their_own_method(folder, change):
     path = edited(HOME / "ppo.json", lambda document: document.update(change))
-    assert _summaries_follow(etlgym.Result.load(path), path) == (not change)
+    assert _summaries_match(etlgym.Result.load(path), path) == (not change)
 
 
 def reseeded(document):
@@ -297,3 +299,21 @@ def test_the_shipped_entries_meet_their_targets():
         and max(ratio.high for ratio in ppo.ratios.values()) < 1
     )
     assert not any(episode.failed for episode in ppo.result.episodes)
+
+
+def test_an_entry_stands_where_the_leaderboard_ranks_it():
+    third = leaderboard.rank(ROOT / "leaderboard")[2]
+    assert "seeds, 2 of the " in etlgym.standing(third.result)
+
+
+def test_a_result_with_changed_options_has_no_standing_but_has_a_plot():
+    result = etlgym.evaluate("random", "Pendulum-v0", seeds=1, options={"ticks": 20})
+    with pytest.raises(etlgym.InputError, match="unchanged tasks"):
+        etlgym.standing(result)
+    assert len(etlgym.plot_result(result).axes) == 2
+
+
+@pytest.mark.parametrize("show", [etlgym.standing, etlgym.plot_result])
+def test_a_path_in_place_of_a_result_is_refused_with_a_hint(show):
+    with pytest.raises(etlgym.InputError, match=r"Result\.load"):
+        show("result.json")

@@ -13,6 +13,7 @@ import pytest
 from helpers import python, wait_for
 
 import etlgym
+from etlgym.execution.workers import Journal
 
 POLICY = """
 import os, time
@@ -266,3 +267,17 @@ def test_a_cluster_evaluates_tunes_and_trains_the_same_and_survives_a_lost_worke
         etlgym.evaluate("mine.py:policy", scheduler=address, progress=kill_the_last, **TASKS)
     before = len(started())
     assert etlgym.evaluate("mine.py:policy", **TASKS) == expected and len(started()) - before < 16
+
+
+def journal():
+    return Journal("run", encode=list, decode=tuple)
+
+
+def test_a_line_cut_short_loses_no_other_result(folder, monkeypatch):
+    monkeypatch.setenv("ETLGYM_CACHE_DIR", str(folder))
+    journal().add("first", (1, 2))
+    with open("journals/run.journal", "a") as file:
+        file.write('\n["second", [3,')
+    journal().add("third", (5, 6))
+    journal().add("transient", (7, 8), persist=False)
+    assert journal().results == {"first": (1, 2), "third": (5, 6)}

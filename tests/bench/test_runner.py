@@ -90,8 +90,8 @@ def test_a_policy_that_samples_with_torch_repeats(folder):
 
     (folder / "mine.py").write_text("""
 import torch
-CHANCE = 0.3 + 0.4 * torch.rand(2)
-def policy(observation, info): return torch.bernoulli(CHANCE).tolist()
+PROBABILITY = 0.3 + 0.4 * torch.rand(2)
+def policy(observation, info): return torch.bernoulli(PROBABILITY).tolist()
 """)
     state, first = torch.get_rng_state(), sends("mine.py:policy")
     assert torch.equal(state, torch.get_rng_state())
@@ -113,41 +113,41 @@ assert "torch" in sys.modules and not first.faults and etlgym.evaluate(late, **{
     python("-c", code)
 
 
-VANDAL = """
+MUTATING = """
 import mujoco, numpy, etlgym
-def wreck(thing, seen):
-    if id(thing) in seen or isinstance(thing, type) or callable(thing): return
-    seen[id(thing)] = thing
-    if isinstance(thing, numpy.ndarray):
-        while isinstance(thing.base, numpy.ndarray): thing = thing.base
-        if thing.flags.writeable: thing[...] = 0
-    elif isinstance(thing, mujoco.MjModel):
-        thing.opt.gravity[:] = 0
-    elif isinstance(thing, (dict, list, tuple)):
-        for part in thing.values() if isinstance(thing, dict) else thing: wreck(part, seen)
-    elif hasattr(thing, "__dict__"):
-        wreck(vars(thing), seen)
-        vars(thing).update({k: 0.0 for k, v in vars(thing).items() if isinstance(v, float)})
+def overwrite(value, seen):
+    if id(value) in seen or isinstance(value, type) or callable(value): return
+    seen[id(value)] = value
+    if isinstance(value, numpy.ndarray):
+        while isinstance(value.base, numpy.ndarray): value = value.base
+        if value.flags.writeable: value[...] = 0
+    elif isinstance(value, mujoco.MjModel):
+        value.opt.gravity[:] = 0
+    elif isinstance(value, (dict, list, tuple)):
+        for part in value.values() if isinstance(value, dict) else value: overwrite(part, seen)
+    elif hasattr(value, "__dict__"):
+        overwrite(vars(value), seen)
+        vars(value).update({k: 0.0 for k, v in vars(value).items() if isinstance(v, float)})
 
-def honest(observation, info): return info["command_gap"] > 1, info["residual"] > 0.5
+def read_only(observation, info): return info["command_gap"] > 1, info["residual"] > 0.5
 
-def vandal(env):
-    wreck([env, etlgym.make(env.unwrapped.task.name, ticks=60)], {})
+def mutating(env):
+    overwrite([env, etlgym.make(env.unwrapped.task.name, ticks=60)], {})
     def policy(observation, info):
-        action = honest(observation, info)
-        wreck([observation, info], {})
+        action = read_only(observation, info)
+        overwrite([observation, info], {})
         return action
     return policy
 """
 
 
 @pytest.mark.parametrize("shield", ["", "shielded-"])
-def test_nothing_done_to_what_a_policy_is_handed_changes_an_episode(folder, shield):
-    (folder / "mine.py").write_text(VANDAL)
+def test_nothing_done_to_what_a_policy_receives_changes_an_episode(folder, shield):
+    (folder / "mine.py").write_text(MUTATING)
     arguments = QUICK | {"tasks": ["Panda-v0", "PandaNoisy-v0"], "seeds": [0], "compare": True}
     before, during, after = (
         etlgym.evaluate(f"{shield}mine.py:{name}", **arguments)
-        for name in ("honest", "vandal", "honest")
+        for name in ("read_only", "mutating", "read_only")
     )
     assert before == after and before.faults == []
     assert during.episodes == before.episodes

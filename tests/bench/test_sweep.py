@@ -85,11 +85,11 @@ def test_an_interrupted_sweep_resumes_with_its_searches(folder, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         run()
     limit[0] = None
-    # On a changed task, each search, shipped contender and policy replays one kept episode.
+    # On a changed task, each search, shipped setting and policy reruns one journalled episode.
     assert run() == expected and len(ran) == 2 * total + 6
 
 
-def made_up(sends, errors, over="gap", failed=False):
+def synthetic_point(sends, errors, over="gap", failed=False):
     """A point with these figures on its seeds."""
     stored = etlgym.Result.load(ROOT / "tests/data/format-1/result.json")
     episodes = [
@@ -103,14 +103,19 @@ def made_up(sends, errors, over="gap", failed=False):
 
 def test_the_saving_is_exact_on_a_power_law():
     """Where error = 10 / sends, an error of 0.02 takes 500 sends, so 400 saves a fifth."""
-    baseline = [made_up([n, n], 10 / n) for n in (2000, 100, 1000)]
-    baseline += [made_up([1500, 1500], 0.021), made_up([10, 10], 0.019, failed=True)]
-    assert sends_saved(made_up([400, 400], 0.02), baseline, TASK) == pytest.approx((0.2,) * 3)
+    baseline = [synthetic_point([n, n], 10 / n) for n in (2000, 100, 1000)]
+    baseline += [
+        synthetic_point([1500, 1500], 0.021),
+        synthetic_point([10, 10], 0.019, failed=True),
+    ]
+    assert sends_saved(synthetic_point([400, 400], 0.02), baseline, TASK) == pytest.approx(
+        (0.2,) * 3
+    )
     for point in (
-        made_up([400, 400], 0.2),
-        made_up([400, 400], 0.004),
-        made_up([400, 400], 0.02, failed=True),
-        made_up([400, 400], 0.02, over="latency"),
+        synthetic_point([400, 400], 0.2),
+        synthetic_point([400, 400], 0.004),
+        synthetic_point([400, 400], 0.02, failed=True),
+        synthetic_point([400, 400], 0.02, over="latency"),
     ):
         assert sends_saved(point, baseline, TASK) is None
 
@@ -119,9 +124,9 @@ def test_the_savings_interval_is_students_where_it_is_a_plain_mean():
     from scipy import stats
 
     sends = np.array([380, 395, 400, 430])
-    baseline = [made_up([n] * 4, 10 / n) for n in (100, 1000)]
+    baseline = [synthetic_point([n] * 4, 10 / n) for n in (100, 1000)]
     expected = stats.ttest_1samp(1 - sends / 500, 0).confidence_interval()
-    assert sends_saved(made_up(sends, 0.02), baseline, TASK)[1:] == pytest.approx(expected)
+    assert sends_saved(synthetic_point(sends, 0.02), baseline, TASK)[1:] == pytest.approx(expected)
 
 
 def test_a_saved_sweep_opens_whole(prices, folder):

@@ -34,7 +34,7 @@ def test_a_suite_stands_for_its_tasks():
 @pytest.mark.parametrize(
     "command", ["evaluate never", "tune random", "calibrate", "compare", "train"]
 )
-def test_a_suite_is_named_rightly_and_alone(folder, cli, command):
+def test_a_suite_must_exist_and_excludes_tasks(folder, cli, command):
     code, _, errors = cli(*command.split(), "--suite", "rome")
     assert code == 2 and "Unknown suite 'rome'" in errors and "paper, roam" in errors
     code, _, errors = cli(*command.split(), "--suite", "roam", "--task", "Panda-v0")
@@ -49,7 +49,7 @@ def test_list_shows_one_suite_or_all(cli):
     assert cli("list", "--suite", "rome")[0] == 2
 
 
-def test_a_task_is_scored_against_its_own_reference(folder, monkeypatch):
+def test_a_task_is_scored_against_its_own_baseline(folder, monkeypatch):
     monkeypatch.setattr(evaluation, "reference_of", lambda task: "synchronous")
     result = etlgym.evaluate("synchronous", "Pendulum-v0", [0], options={"ticks": 50})
     assert result.score.value == 1 and "of synchronous's cost" in str(result)
@@ -109,11 +109,11 @@ def test_a_result_is_placed_on_its_own_suites_ranking(board, monkeypatch):
     assert leaderboard.field_of(dataclasses.replace(result, tasks=mixed)) == []
 
 
-def test_one_command_runs_the_reference_once_and_checks_each_file_against_it(folder):
+def test_one_command_runs_the_baseline_once_and_checks_each_file_against_it(folder):
     result = etlgym.evaluate("synchronous", "Pendulum-v0", 6, options={"ticks": 50})
     result.save("true.json")
-    dearer = [dataclasses.replace(e, cost=2 * e.cost) for e in result.reference_episodes]
-    dataclasses.replace(result, reference_episodes=dearer).save("false.json")
+    doubled = [dataclasses.replace(e, cost=2 * e.cost) for e in result.reference_episodes]
+    dataclasses.replace(result, reference_episodes=doubled).save("false.json")
     shared, totals = verification.SharedChecks(), {}
 
     def holds(file):

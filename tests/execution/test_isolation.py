@@ -14,9 +14,9 @@ from etlgym.execution import isolation
 QUICK = {"tasks": "Pendulum-v0", "seeds": range(3), "options": {"ticks": 40}}
 POLICY = """
 import ctypes, faulthandler, os, re, signal, subprocess, time
-def policy(observation, info, unlucky=None):
-    if info["tick"] == 5 and info["policy_seed"] == unlucky:
-        print("last words")
+def policy(observation, info, faulty_seed=None):
+    if info["tick"] == 5 and info["policy_seed"] == faulty_seed:
+        print("last output")
         {}
     return 1, 1
 """
@@ -30,7 +30,7 @@ STOPS = {
 
 
 def on_seed(seed):
-    return {"unlucky": etlgym.make("Pendulum-v0").reset(seed=seed)[1]["policy_seed"]}
+    return {"faulty_seed": etlgym.make("Pendulum-v0").reset(seed=seed)[1]["policy_seed"]}
 
 
 def check_only_seed_1_faults(cause, **arguments):
@@ -48,7 +48,7 @@ def check_only_seed_1_faults(cause, **arguments):
 def test_a_hang_or_a_death_is_that_episodes_fault(folder, capsys, stop, cause):
     (folder / "mine.py").write_text(POLICY.format(stop))
     check_only_seed_1_faults(cause)
-    assert "last words" in capsys.readouterr().out
+    assert "last output" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("stop", list(STOPS)[1:3])

@@ -1,4 +1,4 @@
-"""A fleet's figures in reports, sweeps, rankings and pictures."""
+"""A fleet's metrics in reports, sweeps, rankings and plots."""
 
 import csv
 import dataclasses
@@ -14,7 +14,7 @@ from etlgym.ranking.leaderboard import check_entry
 CROWDED = {"arms": 3, "ticks": 60, "delay_coefficient": 1e-5}
 
 
-def test_a_report_has_the_figures_of_the_traces(folder):
+def test_a_report_has_the_metrics_of_the_traces(folder):
     result = etlgym.evaluate("time-trigger", "Pendulum-v0", [0], options=CROWDED)
     task = etlgym.get_task("Pendulum-v0").replace(**CROWDED)
     (traces,) = compare(task, ["time-trigger"], [0]).traces.values()
@@ -47,7 +47,7 @@ def test_tuning_prices_a_fleets_events_for_each_arm():
 
 
 @pytest.mark.parametrize("name", ["central", "worst_arm_cost"])
-def test_an_entry_must_have_its_kind_and_its_figures(name):
+def test_an_entry_must_have_its_kind_and_its_metrics(name):
     entry = etlgym.Result.load(ROOT / "leaderboard" / "fleet" / "largest-gap.json")
     check_entry(entry, "fleet")
     assert entry.fleet_kind == "central"

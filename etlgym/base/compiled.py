@@ -29,16 +29,24 @@ _digests: dict[Callable[..., Any], str] = {}
 
 
 def _source_digest(function: Callable[..., Any]) -> str:
-    """A hash of the function's file as it is being imported, and of its callees' files.
+    """A hash of the function's file, and of the functions and constants that the file imports.
 
-    numba's own cache does not notice a change to a callee in another file.
+    numba compiles both into the function, and its own cache does not notice when they change.
     """
-    imported = [value for value in function.__globals__.values() if inspect.isfunction(value)]
-    callees = {
-        _digests.get(each, "") for each in imported if each.__module__ != function.__module__
-    }
+    parts = set()
+    for name, value in function.__globals__.items():
+        if inspect.isfunction(value) and value.__module__ != function.__module__:
+            parts.add(_digests.get(value, ""))
+        elif _is_constant(value):
+            parts.add(f"{name}={value!r}")
     source = Path(inspect.getfile(function)).read_bytes()
-    return hashlib.sha256(source + "".join(sorted(callees)).encode()).hexdigest()[:16]
+    return hashlib.sha256(source + "".join(sorted(parts)).encode()).hexdigest()[:16]
+
+
+def _is_constant(value: object) -> bool:
+    if isinstance(value, tuple):
+        return all(isinstance(each, str) or _is_constant(each) for each in value)
+    return isinstance(value, int | float)
 
 
 def inlined(function: F) -> F:
@@ -50,7 +58,7 @@ def inlined(function: F) -> F:
 
 def _cached_in(folder: Path, function: Callable[..., Any], options: dict[str, Any]) -> Any:
     """The function with this cache folder, or None if that cannot be written."""
-    users_choice = numba.config.CACHE_DIR
+    previous = numba.config.CACHE_DIR
     with suppress(OSError, RuntimeError):
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
@@ -58,7 +66,7 @@ def _cached_in(folder: Path, function: Callable[..., Any], options: dict[str, An
             try:
                 return numba.njit(cache=True, **options)(function)
             finally:
-                numba.config.CACHE_DIR = users_choice
+                numba.config.CACHE_DIR = previous
     return None
 
 
@@ -136,7 +144,7 @@ def invert(matrix: Matrix, size: int) -> None:
 
 
 class Threads:
-    """`count` threads, the caller's included. They start when they are first needed."""
+    """Splits a compiled call's arms among `count` threads, one of which is the caller's."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -148,7 +156,7 @@ class Threads:
     def share(self, operation: Callable[[Indices], None], arms: Indices) -> None:
         size = -(-len(arms) // self.count)
         parts = (arms[first : first + size] for first in range(size, len(arms), size))
-        under_way = [self._others.submit(operation, part) for part in parts]
+        futures = [self._others.submit(operation, part) for part in parts]
         operation(arms[:size])
-        for each in under_way:
+        for each in futures:
             each.result()

@@ -39,6 +39,15 @@ def test_the_cache_follows_a_callee_that_changes_even_after_its_import(folder, a
     assert [ask(), ask()] == [(2, False), (2, True)]
 
 
+def test_the_cache_follows_a_constant_from_another_file(folder, ask):
+    (folder / "callee.py").write_text("from constants import ANSWER" + CALLEE.format("ANSWER"))
+    answers = []
+    for value in (1, 2):
+        (folder / "constants.py").write_text(f"ANSWER = {value}")
+        answers.append(ask())
+    assert answers == [(1, False), (2, False)]
+
+
 def test_a_damaged_cache_is_made_again(folder, ask):
     ask()
     (stored,) = (folder / "cache").rglob("*.nbc")

@@ -11,7 +11,6 @@ LAYERS = [
     "control",
     "inputs",
     "tasks",
-    "loop",
     "node",
     "simulation",
     "env",
@@ -66,7 +65,7 @@ def test_no_imports_form_a_circle():
     for file, name in imports():
         needs[module_of(ROOT / "etlgym" / file)].add(".".join(name))
     order = list(graphlib.TopologicalSorter(needs).static_order())  # a circle raises, with its path
-    assert order.index("etlgym.loop.tick") < order.index("etlgym.env.core")
+    assert order.index("etlgym.simulation.step") < order.index("etlgym.env.core")
 
 
 def test_only_training_and_users_models_import_torch():

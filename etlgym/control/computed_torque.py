@@ -1,16 +1,31 @@
-"""The ideal error dynamics ė = Ae and their quadratic Lyapunov function."""
+"""Computed-torque control, τ = M(q)(q̈_r − k_p e_q − k_d e_q̇ − f̂), and its ideal closed loop.
 
+With a perfect model and no network the error obeys ė = Ae. The excess error d = e − exp(At) e(0)
+is the distance from that response, and V = eᵀPe is its Lyapunov function.
+"""
+
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from etlgym.base.records import Matrix
+from etlgym.base.compiled import copy, inlined, row_dot
+from etlgym.base.records import (
+    PER_JOINT,
+    SQUARE,
+    STATE,
+    BatchSection,
+    Matrix,
+    Record,
+    Vector,
+    record_type,
+)
 
 
 @dataclass(frozen=True)
 class ErrorDynamics:
-    """ë = −k_p e_q − k_d e_q̇ on each joint. The joints are alike, so every matrix is 2 × 2."""
+    """ë = −k_p e_q − k_d e_q̇ on each joint. The joints are identical, so every matrix is 2 × 2."""
 
     position_gain: float = 100.0
     velocity_gain: float = 50.0
@@ -66,3 +81,131 @@ class ErrorDynamics:
         for order in range(16, 0, -1):
             result = np.eye(2) + small @ result / order
         return np.linalg.matrix_power(result, 2**halvings)
+
+
+class Tracking(BatchSection):
+    """The error of one state of each arm, the true or the measured one, from the reference."""
+
+    RECORD = record_type(
+        transition=(float, (2, 2)),  # exp(Aε)
+        weights=(float, (2, 2)),  # P
+        ideal=STATE,  # exp(At) e(0)
+        error=STATE,  # e
+        excess=STATE,  # d
+        error_norm=float,  # ‖e‖
+        excess_norm=float,  # ‖d‖
+        lyapunov=float,  # V
+    )
+
+    def start(self, arm: int, dynamics: ErrorDynamics, period: float) -> None:
+        self.clear(arm, transition=dynamics.transition(period), weights=dynamics.weights)
+
+
+@inlined
+def update_tracking(tracking: Record, now: Record, state: Vector) -> None:
+    """Call once a tick. `now` has the tick, the number of joints and the reference."""
+    n, step, weights, ideal = now.joints, tracking.transition, tracking.weights, tracking.ideal
+    error_squared = excess_squared = value = 0.0
+    for i in range(n):
+        position, velocity = state[i] - now.reference[i], state[n + i] - now.reference[n + i]
+        if now.tick == 0:
+            ideal[i], ideal[n + i] = position, velocity
+        else:
+            ideal[i], ideal[n + i] = (
+                step[0, 0] * ideal[i] + step[0, 1] * ideal[n + i],
+                step[1, 0] * ideal[i] + step[1, 1] * ideal[n + i],
+            )
+        tracking.error[i], tracking.error[n + i] = position, velocity
+        tracking.excess[i], tracking.excess[n + i] = position - ideal[i], velocity - ideal[n + i]
+        error_squared += position**2 + velocity**2
+        excess_squared += tracking.excess[i] ** 2 + tracking.excess[n + i] ** 2
+        value += weights[0, 0] * position**2 + weights[1, 1] * velocity**2
+        value += 2.0 * weights[0, 1] * position * velocity
+    tracking.error_norm, tracking.excess_norm = math.sqrt(error_squared), math.sqrt(excess_squared)
+    tracking.lyapunov = value
+
+
+class Controller(BatchSection):
+    """The command that a transmission would carry now, and its predicted effect."""
+
+    RECORD = record_type(
+        position_gain=float,
+        velocity_gain=float,
+        lowest_torque=PER_JOINT,
+        highest_torque=PER_JOINT,
+        command=PER_JOINT,  # τ
+        if_held=PER_JOINT,  # the predicted ë_q = M⁻¹τ + f̂ − q̈_r under the held command
+        if_sent=PER_JOINT,  # and under the new one
+        gap=float,  # ‖if_sent − if_held‖
+        target=PER_JOINT,  # q̈_r − k_p e_q − k_d e_q̇
+        # With `refresh_on_delivery`
+        refreshes=bool,
+        sent_target=PER_JOINT,  # the target and M of the last send
+        sent_mass=SQUARE,
+    )
+
+    def start(self, arm: int, dynamics: ErrorDynamics, limits: Matrix, refreshes: bool) -> None:
+        self.clear(
+            arm,
+            position_gain=dynamics.position_gain,
+            velocity_gain=dynamics.velocity_gain,
+            lowest_torque=limits[:, 0],
+            highest_torque=limits[:, 1],
+            refreshes=refreshes,
+        )
+
+
+@inlined
+def _computed_torque(
+    controller: Record, mass: Matrix, target: Vector, prediction: Vector, joints: int
+) -> None:
+    for i in range(joints):
+        torque = 0.0
+        for j in range(joints):
+            torque += mass[i, j] * (target[j] - prediction[j])
+        torque = max(torque, controller.lowest_torque[i])
+        controller.command[i] = min(torque, controller.highest_torque[i])
+
+
+@inlined
+def compute_control(
+    controller: Record, now: Record, mass: Matrix, error: Vector, prediction: Vector
+) -> None:
+    """Set the command, clipped to the torque limits."""
+    n = now.joints
+    for i in range(n):
+        controller.target[i] = (
+            now.reference_acceleration[i]
+            - controller.position_gain * error[i]
+            - controller.velocity_gain * error[n + i]
+        )
+    _computed_torque(controller, mass, controller.target, prediction, n)
+
+
+@inlined
+def compare_with_held(
+    controller: Record, now: Record, inverse_mass: Matrix, prediction: Vector, held: Vector
+) -> None:
+    """Predict ë_q under the `held` command and under the new one."""
+    n, reference, gap = now.joints, now.reference_acceleration, 0.0
+    for i in range(n):
+        if_held = row_dot(inverse_mass, i, held, n) + prediction[i] - reference[i]
+        if_sent = row_dot(inverse_mass, i, controller.command, n) + prediction[i] - reference[i]
+        controller.if_held[i], controller.if_sent[i] = if_held, if_sent
+        gap += (if_sent - if_held) ** 2
+    controller.gap = math.sqrt(gap)
+
+
+@inlined
+def store_sent_state(controller: Record, mass: Matrix, joints: int) -> None:
+    """Keep what `refresh_command` needs of the state that is being sent."""
+    if controller.refreshes:
+        copy(controller.target, controller.sent_target, joints)
+        for i in range(joints):
+            copy(mass[i], controller.sent_mass[i], joints)
+
+
+@inlined
+def refresh_command(controller: Record, prediction: Vector, joints: int) -> None:
+    """Set the command for the last state that was sent, with the newest prediction."""
+    _computed_torque(controller, controller.sent_mass, controller.sent_target, prediction, joints)

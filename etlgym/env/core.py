@@ -14,9 +14,6 @@ from gymnasium.envs.registration import EnvSpec
 
 from etlgym.base.errors import InputError, check_number
 from etlgym.base.seeds import draw_seed
-from etlgym.env.arms import Arms
-from etlgym.env.fleets import Fleets, batch_for, reports_for
-from etlgym.env.simulator import check_memory
 from etlgym.env.spaces import (
     PAIRS,
     RENDER_MODES,
@@ -28,7 +25,11 @@ from etlgym.env.spaces import (
     split_options,
 )
 from etlgym.node.info import Info as Info
+from etlgym.simulation.batch import check_memory
+from etlgym.simulation.buffers import StepBuffers
 from etlgym.simulation.cost import Score
+from etlgym.simulation.step import Simulator
+from etlgym.simulation.trace import Trace
 from etlgym.tasks.serialise import decode, encode, is_json
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.suites import BUILT_IN_TASKS, TaskLike, get_task
@@ -52,7 +53,7 @@ def _arguments(spec: EnvSpec) -> dict[str, Any]:
     return {each.name: getattr(spec, each.name) for each in dataclasses.fields(spec) if each.init}
 
 
-def completed(spec: EnvSpec, task: Task) -> EnvSpec:
+def _with_episode_length(spec: EnvSpec, task: Task) -> EnvSpec:
     """The spec, with the episode's length, which an option may have changed."""
     spec = dataclasses.replace(spec, max_episode_steps=spec.max_episode_steps or task.ticks)
     if is_json(spec.kwargs):
@@ -62,7 +63,7 @@ def completed(spec: EnvSpec, task: Task) -> EnvSpec:
     return made
 
 
-def warn_of_other_limit(caller: FrameType, ticks: int) -> None:
+def _warn_of_other_limit(caller: FrameType, ticks: int) -> None:
     """Warn if `gym.make` is about to add a time limit that does not do what was asked.
 
     Gymnasium tells an environment nothing of `max_episode_steps`, so this reads `make`'s variables.
@@ -89,9 +90,8 @@ def warn_of_other_limit(caller: FrameType, ticks: int) -> None:
 
 if TYPE_CHECKING:
     from etlgym.env.rendering import Display
-    from etlgym.simulation.trace import Trace
 
-#: Each action as a batch of one, which is quicker to look up than to fill in.
+#: Each action as a batch of one, which is faster to look up than to fill in.
 _ACTION_ROWS = {pair: np.array([pair]) for pair in PAIRS}
 
 
@@ -118,7 +118,7 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
 
     Attributes:
         feature_names: the name of each entry of one arm's observation.
-        asked_view, view: what the keywords ask to be shown, and what is.
+        asked_view, view: the `View` of the keywords, and the one in use.
     """
 
     metadata: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 200}  # noqa: RUF012
@@ -144,7 +144,7 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
             self.metadata["render_modes"] = ["rgb_array"]
         self.feature_names = self.view.feature_names(self.setup.joints)
         self.observation_space, self.action_space = spaces(arms, len(self.feature_names))
-        self._lone_arms: dict[View, TriggerEnv] = {}
+        self._single_arm_envs: dict[View, TriggerEnv] = {}
         self._running = False
         self._spec: EnvSpec | None = None
         self._display: Display | None = None
@@ -156,21 +156,28 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        warn_of_other_limit(caller=sys._getframe(1), ticks=self.task.ticks)
-        self._spec = spec and completed(spec, self.task)
+        _warn_of_other_limit(caller=sys._getframe(1), ticks=self.task.ticks)
+        self._spec = spec and _with_episode_length(spec, self.task)
 
     @cached_property
-    def arms(self) -> Arms | Fleets:
+    def simulator(self) -> Simulator:
         """The simulator, which is built when it is first needed. Policies must not read it."""
-        reports = reports_for(1, self.task.arms, self.setup.joints, self.view)
-        return batch_for([self.setup], self.view, reports, rows=np.arange(1))
+        view = self.view
+        buffers = StepBuffers(1, self.task.arms, view.feature_groups, self.setup.joints)
+        render = view.render_mode is not None
+        return Simulator([self.setup], buffers, np.arange(1), record=view.record, render=render)
+
+    @property
+    def arms(self) -> Simulator:
+        """Another name for `simulator`."""
+        return self.simulator
 
     def one_arm(self, **shown: Any) -> "TriggerEnv":
         """The environment that one arm of this fleet would have on its own, with this view."""
         view = View(**shown)
-        if view not in self._lone_arms:
-            self._lone_arms[view] = TriggerEnv(self.task, arms=1, **shown)
-        return self._lone_arms[view]
+        if view not in self._single_arm_envs:
+            self._single_arm_envs[view] = TriggerEnv(self.task, arms=1, **shown)
+        return self._single_arm_envs[view]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -180,47 +187,48 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
             check_number("seed", seed, whole=True)
         super().reset(seed=None if seed is None else int(seed))
         self._running = False
-        self.arms.start(0, draw_seed(self.np_random) if seed is None else int(seed))
+        self.simulator.start(0, draw_seed(self.np_random) if seed is None else int(seed))
         self._running = True
         if self.render_mode == "human":
             self.render()
-        return self.arms.reports.observations[0].copy(), self.arms.reports.info(0)
+        buffers = self.simulator.buffers
+        return buffers.nodes.observations.flatten(), buffers.info(0)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, Info]:
-        arms = self.arms
+        simulator, arms = self.simulator, self.task.arms
         if not self._running:
-            reason = "after the episode ended" if arms.seeds else "before reset"
+            reason = "after the episode ended" if simulator.seeds else "before reset"
             raise gym.error.ResetNeeded(f"step was called {reason}: call reset first.")
-        if self.task.arms == 1:
-            arms.step(arms.every, _ACTION_ROWS[read_action(action)])
+        if arms == 1:
+            simulator.step(simulator.envs, _ACTION_ROWS[read_action(action)])
         else:
-            arms.step(arms.every, read_fleet_action(action, self.task.arms)[None])
-        reports = arms.reports
-        reward, terminated, truncated = reports.outcomes.item(0)
+            simulator.step(simulator.envs, read_fleet_action(action, arms).reshape(arms, 2))
+        buffers = simulator.buffers
+        reward, terminated, truncated, _tick, _time = buffers.outcomes.item(0)
         self._running = not (terminated or truncated)
         if self.render_mode == "human":
             self.render()
-        return reports.observations[0].copy(), reward, terminated, truncated, reports.info(0)
+        return buffers.nodes.observations.flatten(), reward, terminated, truncated, buffers.info(0)
 
-    def started_arms(self, wanted: str) -> Arms | Fleets:
+    def started_arms(self, wanted: str) -> Simulator:
         """The simulator, or an error that says that `wanted` needs a reset first."""
-        if not self.arms.seeds:
+        if not self.simulator.seeds:
             raise gym.error.ResetNeeded(f"There is no {wanted} before reset: call reset first.")
-        return self.arms
+        return self.simulator
 
     def get_state(self) -> Snapshot:
         """Copy the episode as it stands. A snapshot can be restored any number of times."""
-        arms = self.started_arms("state")
-        return Snapshot(self.task, arms.seeds[0], arms.get_state(), self._running)
+        simulator = self.started_arms("state")
+        return Snapshot(self.task, simulator.seeds[0], simulator.get_state(), self._running)
 
     def set_state(self, snapshot: Snapshot) -> None:
         """Go back to a snapshot of this environment, or of another with the same task."""
         if snapshot.task is not self.task and repr(snapshot.task) != repr(self.task):
             raise InputError("The snapshot comes from an environment with other options.")
-        self.arms.set_state(snapshot.parts)
+        self.simulator.set_state(snapshot.parts)
         self._running = snapshot.running
 
-    def trace(self, arm: int = 0) -> "Trace":
+    def trace(self, arm: int = 0) -> Trace:
         """Every signal of an arm's episode so far, including those that policies may not see."""
         check_number("arm", arm, 0, self.task.arms - 1, whole=True)
         return self.started_arms("trace").trace(arm)
@@ -229,12 +237,12 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
         if self.render_mode is None:
             gym.logger.warn("render needs gym.make(..., render_mode='rgb_array' or 'human').")
             return None
-        scene = self.started_arms("picture").scene(0)
+        simulator = self.started_arms("picture")
         if self._display is None:
             from etlgym.env.rendering import open_display
 
             self._display = open_display(self.setup, self.render_mode)
-        return self._display.show(scene)
+        return self._display.show(simulator, 0)
 
     def close(self) -> None:
         if self._display is not None:

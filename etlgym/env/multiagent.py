@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 def parallel_env(task: TaskLike = "PandaFleet6-v0", **options: Any) -> "TriggerParallelEnv":
     """A fleet whose agents `arm_0`, `arm_1`, ... each have their own view, action and reward.
 
-    An arm that falls is terminated, and the others go on.
+    An arm that fails is terminated, and the others go on.
 
     Args:
         task: a built-in name, a task file or a `Task`.

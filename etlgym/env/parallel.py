@@ -8,9 +8,9 @@ import numpy as np
 
 from etlgym.base.errors import InputError, missing_extra
 from etlgym.env.core import TriggerEnv
-from etlgym.env.reports import Reports
 from etlgym.env.spaces import read_action
 from etlgym.node.info import Info
+from etlgym.simulation.buffers import StepBuffers
 from etlgym.tasks.suites import TaskLike
 
 try:
@@ -50,48 +50,50 @@ class TriggerParallelEnv(ParallelEnv):
         return self.action_spaces[agent]
 
     @property
-    def _reports(self) -> Reports:
-        reports = self.central.started_arms("report").reports
-        return reports if isinstance(reports, Reports) else reports.of_arms
+    def _buffers(self) -> StepBuffers:
+        return self.central.started_arms("observation").buffers
 
-    def _shown(self) -> tuple[Observations, dict[str, Info]]:
-        reports, rows = self._reports, {agent: self._rows[agent] for agent in self.agents}
-        observations = {agent: reports.observations[row].copy() for agent, row in rows.items()}
-        return observations, {agent: reports.info(row) for agent, row in rows.items()}
+    def _observations_and_infos(self) -> tuple[Observations, dict[str, Info]]:
+        buffers, rows = self._buffers, {agent: self._rows[agent] for agent in self.agents}
+        observations = {
+            agent: buffers.nodes.observations[row].copy() for agent, row in rows.items()
+        }
+        return observations, {agent: buffers.arm_info(row) for agent, row in rows.items()}
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Info]]:
         self.central.reset(seed=seed, options=options)
         self.agents = self.possible_agents.copy()
-        return self._shown()
+        return self._observations_and_infos()
 
     def _read_actions(self, actions: Any) -> np.ndarray:
-        """One for a fallen arm is passed over."""
+        """An action for an arm that has failed is ignored."""
         named = set(actions) if isinstance(actions, Mapping) else set()
         if not set(self.agents) <= named <= set(self.possible_agents):
             got = list(actions) if isinstance(actions, Mapping) else type(actions).__name__
             raise InputError(f"The actions must be a dict with the keys {self.agents}; got {got}.")
-        wishes = np.zeros((len(self.possible_agents), 2), dtype=bool)
+        flags = np.zeros((len(self.possible_agents), 2), dtype=bool)
         for agent in self.agents:
-            wishes[self._rows[agent]] = read_action(actions[agent])
-        return wishes.ravel()
+            flags[self._rows[agent]] = read_action(actions[agent])
+        return flags.ravel()
 
     def step(
         self, actions: Mapping[str, Any]
     ) -> tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], dict[str, Info]]:
         self.central.step(self._read_actions(actions))
-        observations, infos = self._shown()
-        rewards, fallen, truncated = {}, {}, {}
+        observations, infos = self._observations_and_infos()
+        rewards, failed, truncated = {}, {}, {}
         for agent in self.agents:
-            outcome = self._reports.outcomes.item(self._rows[agent])
-            rewards[agent], fallen[agent], truncated[agent] = outcome
-        self.agents = [agent for agent in self.agents if not (fallen[agent] or truncated[agent])]
-        return observations, rewards, fallen, truncated, infos
+            outcome = self._buffers.arm_outcomes[self._rows[agent]]
+            rewards[agent], failed[agent] = float(outcome["reward"]), bool(outcome["failed"])
+            truncated[agent] = bool(outcome["truncated"])
+        self.agents = [agent for agent in self.agents if not (failed[agent] or truncated[agent])]
+        return observations, rewards, failed, truncated, infos
 
     def state(self) -> np.ndarray:
         """The central observation, for a critic that sees every arm."""
-        return self._reports.observations.flatten()
+        return self._buffers.nodes.observations.flatten()
 
     def render(self) -> Any:
         return self.central.render()

@@ -6,7 +6,8 @@ import math
 import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -16,12 +17,12 @@ import numpy as np
 from etlgym.base.errors import InputError
 from etlgym.base.files import PathLike
 from etlgym.base.records import Matrix, Vector
-from etlgym.env.scene import Scene
 from etlgym.plants.equations import Equations
 from etlgym.plants.kinematics import site_positions
 from etlgym.plants.loading import compile_spec, mesh_file, read_spec
 from etlgym.plants.robot import Robot, joint_indices, start_pose
 from etlgym.plants.trajectory import Reference
+from etlgym.simulation.step import Simulator
 from etlgym.tasks.scenario import model_source
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.task import Task
@@ -44,7 +45,7 @@ def _drop_unreadable_meshes(spec: mujoco.MjSpec) -> None:
         spec.delete(spec.mesh(name))
 
 
-def _under_a_plain_sky(spec: mujoco.MjSpec) -> mujoco.MjSpec:
+def _with_plain_sky(spec: mujoco.MjSpec) -> mujoco.MjSpec:
     spec.compiler.discardvisual = False  # a URDF's default, which would discard the sky too
     for texture in spec.textures:
         if texture.type == mujoco.mjtTexture.mjTEXTURE_SKYBOX:  # captions are black
@@ -93,7 +94,7 @@ class RobotFigure:
 
     def _load_shapes(self, task: Task, path: PathLike) -> bool:
         """Draw the whole file, with its locked joints. Return whether it says where to look."""
-        spec = _under_a_plain_sky(read_spec(path, visuals=True))
+        spec = _with_plain_sky(read_spec(path, visuals=True))
         _drop_unreadable_meshes(spec)
         self.model = compile_spec(spec, path)
         self._controlled = joint_indices(self.model, task.joints)
@@ -120,7 +121,7 @@ class RobotFigure:
         return site_positions(self._robot, states[:, : self._robot.joints])
 
     def rods(self, state: Vector) -> list[tuple[Vector, Vector]]:
-        """The ends of the rods that stand in for a robot with no shapes."""
+        """The ends of the rods that are drawn for a robot with no shapes."""
         model, data = self.model, self.data
         if model.body_geomnum[self._links].any():
             return []
@@ -154,7 +155,7 @@ class PhaseFigure:
         across, up = self._scale * (seen.min(axis=0) + seen.max(axis=0)) / 2
         self.centre = np.array([across, 0.0, up])
         text = _PHASE_PLANE.format(left=across - 2, right=across + 2, bottom=up - 2, top=up + 2)
-        spec = _under_a_plain_sky(mujoco.MjSpec.from_string(text))
+        spec = _with_plain_sky(mujoco.MjSpec.from_string(text))
         spec.stat.extent = self.size
         self.model = spec.compile()
         self.data = mujoco.MjData(self.model)
@@ -170,7 +171,7 @@ class PhaseFigure:
         return []
 
 
-def figure_of(task: Task, robot: Robot, states: Matrix) -> RobotFigure | PhaseFigure:
+def _figure_of(task: Task, robot: Robot, states: Matrix) -> RobotFigure | PhaseFigure:
     kind = PhaseFigure if isinstance(robot.model, Equations) else RobotFigure
     return kind(task, robot, states)
 
@@ -181,7 +182,7 @@ REFERENCE, TAKEN = (0.85, 0.15, 0.15, 1.0), (0.1, 0.35, 0.85, 1.0)
 SEND, LEARN = (1.0, 0.65, 0.0, 1.0), (0.0, 0.7, 0.35, 1.0)
 #: A fleet's picture is at most this wide.
 _FLEET_WIDTH = 1200
-_FALLEN_TINT = (1.0, 0.6, 0.6)
+_FAILED_TINT = (1.0, 0.6, 0.6)
 _ROD = (0.9, 0.9, 0.92, 1.0)
 #: Sends are frequent, so only those of the last this many ticks are marked.
 _RECENT_SENDS = 60
@@ -196,10 +197,36 @@ class RenderError(InputError):
 
 
 class Display(Protocol):
-    def show(self, shown: Any, /) -> np.ndarray | None:
-        """Draw an arm's `Scene`, or a fleet's list of them."""
+    def show(self, simulator: Simulator, env: int) -> np.ndarray | None:
+        """Draw one of the simulator's environments."""
 
     def close(self) -> None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class _Scene:
+    """What a picture shows of one arm."""
+
+    tick: int
+    state: Vector
+    reference: Reference
+    #: For each of the last ticks: the state after it, whether it sent, and whether it learned.
+    trail: Iterable[tuple[Vector, bool, bool]]
+    failed: bool
+
+
+def _scenes(simulator: Simulator, env: int) -> list[_Scene]:
+    assert simulator.recorder  # every render mode has one
+    return [
+        _Scene(
+            tick=simulator.worlds["tick"].item(arm),
+            state=simulator.plant["state"][arm],
+            reference=simulator.worlds.of_arm[arm].reference,
+            trail=simulator.recorder.trails[arm],
+            failed=simulator.scores["failed"].item(arm),
+        )
+        for arm in simulator.arms_of(env)
+    ]
 
 
 def _headless() -> bool:
@@ -212,13 +239,13 @@ def _states_along(reference: Reference) -> np.ndarray:
 
 
 class _Stage:
-    """The plant's figure, and the marks that are drawn round it."""
+    """The plant's figure, and the marks that are drawn around it."""
 
     def __init__(self, setup: Setup) -> None:
         scenario = setup.scenario
-        self.figure = figure_of(setup.task, scenario.robot, _states_along(scenario.reference))
+        self.figure = _figure_of(setup.task, scenario.robot, _states_along(scenario.reference))
         self.model, self.data, self._size = self.figure.model, self.figure.data, self.figure.size
-        #: A roaming arm's other motions reach further than the one that the figure was shown.
+        #: A roaming arm's other motions reach further than the one that framed the figure.
         self._distance = (1.8 if setup.task.roam else 1.35) * self._size
         self.model.vis.headlight.ambient, self.model.vis.headlight.diffuse = [0.35] * 3, [0.6] * 3
         self.model.vis.quality.offsamples = 2
@@ -227,7 +254,7 @@ class _Stage:
         camera.lookat[:], camera.distance = self.figure.centre, self._distance
         camera.azimuth, camera.elevation = self.figure.view
 
-    def pose(self, arm: Scene) -> None:
+    def pose(self, arm: _Scene) -> None:
         self.figure.pose(arm.state)
 
     def _add(self, scene: Any, radius: float, point: np.ndarray, colour: tuple[float, ...]) -> Any:
@@ -248,7 +275,7 @@ class _Stage:
     def path_of(self, reference: Reference) -> np.ndarray:
         return self.figure.points(_states_along(reference))
 
-    def decorate(self, scene: Any, arm: Scene) -> None:
+    def decorate(self, scene: Any, arm: _Scene) -> None:
         for start, end in self.figure.rods(arm.state):
             rod = self._add(scene, 0.0, start, _ROD)
             mujoco.mjv_connector(rod, mujoco.mjtGeom.mjGEOM_CAPSULE, 0.012 * self._size, start, end)
@@ -288,7 +315,10 @@ class _Offscreen(_Stage):
         except Exception as error:
             raise RenderError(f"OpenGL did not start ({error}). {_REMEDY}") from error
 
-    def show(self, arm: Scene, close_view: bool = True) -> np.ndarray:
+    def show(self, simulator: Simulator, env: int) -> np.ndarray:
+        return self.draw(_scenes(simulator, env)[0], close_view=True)
+
+    def draw(self, arm: _Scene, close_view: bool) -> np.ndarray:
         self.pose(arm)
         if self.figure.follows:
             self._cameras[1].lookat[:] = self.figure.points(arm.state[None])[0]
@@ -307,7 +337,7 @@ class _Offscreen(_Stage):
 
 
 class _SideBySide:
-    """A fleet's arms in rows, the first at the top left. A fallen one is tinted red."""
+    """A fleet's arms in rows, the first at the top left. A failed one is tinted red."""
 
     def __init__(self, setup: Setup) -> None:
         arms = setup.task.arms
@@ -316,13 +346,13 @@ class _SideBySide:
         width = min(WIDTH, _FLEET_WIDTH // self._columns)
         self._tile = _Offscreen(setup, width, height=width * HEIGHT // WIDTH)
 
-    def _draw(self, arm: Scene) -> np.ndarray:
-        tile = self._tile.show(arm, close_view=False)
+    def _draw(self, arm: _Scene) -> np.ndarray:
+        tile = self._tile.draw(arm, close_view=False)
         tile[-1], tile[:, -1] = 255, 255
-        return (tile * _FALLEN_TINT).astype(np.uint8) if arm.fallen else tile
+        return (tile * _FAILED_TINT).astype(np.uint8) if arm.failed else tile
 
-    def show(self, arms: Sequence[Scene]) -> np.ndarray:
-        tiles = [self._draw(arm) for arm in arms]
+    def show(self, simulator: Simulator, env: int) -> np.ndarray:
+        tiles = [self._draw(arm) for arm in _scenes(simulator, env)]
         tiles += [np.full_like(tiles[0], 255)] * (self._rows * self._columns - len(tiles))
         starts = range(0, len(tiles), self._columns)
         return np.vstack([np.hstack(tiles[first : first + self._columns]) for first in starts])
@@ -347,7 +377,8 @@ class _Window(_Stage):
         self._stride, self._drawn_at = max(1, round(0.04 / setup.task.tick)), time.monotonic()
         self._frame_seconds = self._stride * setup.task.tick
 
-    def show(self, arm: Scene) -> None:
+    def show(self, simulator: Simulator, env: int) -> None:
+        (arm,) = _scenes(simulator, env)
         if arm.tick % self._stride or not self._viewer.is_running():
             return
         with self._viewer.lock():

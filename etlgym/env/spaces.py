@@ -11,8 +11,9 @@ import numpy as np
 
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.records import Flags
-from etlgym.node.features import feature_names
+from etlgym.node.features import FeatureGroups
 from etlgym.node.info import VECTORS, Info
+from etlgym.simulation.buffers import FLEET_KEYS
 from etlgym.tasks.task import FIELDS
 
 #: The (send, learn) pair of each `Discrete(4)` action.
@@ -47,9 +48,9 @@ def _bits(actions: Any, *shapes: tuple[int, ...]) -> Flags | None:
     """Booleans in the first shape, from zeros and ones in any of the shapes; otherwise None."""
     try:
         values = actions if isinstance(actions, np.ndarray) else np.array(plain(actions))
-        wishes: Flags = values.astype(bool, order="C")
-        if values.shape in shapes and (values.dtype == bool or (wishes == values).all()):
-            return wishes.reshape(shapes[0])
+        flags: Flags = values.astype(bool, order="C")
+        if values.shape in shapes and (values.dtype == bool or (flags == values).all()):
+            return flags.reshape(shapes[0])
     except (TypeError, ValueError):
         pass
     return None
@@ -57,25 +58,25 @@ def _bits(actions: Any, *shapes: tuple[int, ...]) -> Flags | None:
 
 def read_fleet_action(action: Any, arms: int) -> Flags:
     """Return 2·arms booleans from each arm's (send, learn), side by side or as rows."""
-    wishes = _bits(action, (2 * arms,), (arms, 2))
-    if wishes is None:
+    flags = _bits(action, (2 * arms,), (arms, 2))
+    if flags is None:
         raise InputError(
             f"A fleet's action must be (send, learn) for each of its {arms} arms, side by side or "
             f"as rows, each 0 or 1; got {reprlib.repr(action)}."
         )
-    return wishes
+    return flags
 
 
 def read_actions(actions: Any, envs: int, arms: int = 1) -> Flags:
     """Return (envs, 2·arms) booleans from a row of (send, learn) pairs for each environment."""
-    wishes = _bits(actions, (envs, 2 * arms), (envs, arms, 2))
-    if wishes is None:
+    flags = _bits(actions, (envs, 2 * arms), (envs, arms, 2))
+    if flags is None:
         each_arm = f" for each of {arms} arms" if arms > 1 else ""
         raise InputError(
             f"The actions must be {envs} rows of (send, learn){each_arm}, each 0 or 1; "
             f"got {reprlib.repr(actions)}."
         )
-    return wishes
+    return flags
 
 
 def read_numbered_actions(actions: Any, arms: int) -> Flags:
@@ -85,8 +86,8 @@ def read_numbered_actions(actions: Any, arms: int) -> Flags:
         raise InputError(
             f"The actions must be {arms} numbers, each 0, 1, 2 or 3; got {reprlib.repr(actions)}."
         )
-    wishes: Flags = np.array(PAIRS)[np.array(numbers, dtype=int)]
-    return wishes
+    flags: Flags = np.array(PAIRS)[np.array(numbers, dtype=int)]
+    return flags
 
 
 def action_mask(may_hold: bool, may_learn: bool, discrete: bool) -> Flags:
@@ -101,7 +102,7 @@ RENDER_MODES = ("human", "rgb_array")
 
 @dataclass(frozen=True)
 class View:
-    """What an environment shows.
+    """The keywords of `gym.make` that change what is returned or kept, and not the task.
 
     Attributes:
         full_state: add the measured state and error to the observation.
@@ -125,20 +126,27 @@ class View:
             if field.type is bool and not isinstance(getattr(self, field.name), bool):
                 raise InputError(f"{field.name} must be True or False.")
 
-    def feature_names(self, joints: int) -> tuple[str, ...]:
-        return feature_names(
-            joints, self.full_state, self.observe_prices, self.observe_load, self.observe_trends
+    @property
+    def feature_groups(self) -> FeatureGroups:
+        return FeatureGroups(
+            prices=self.observe_prices,
+            load=self.observe_load,
+            trends=self.observe_trends,
+            full_state=self.full_state,
         )
 
+    def feature_names(self, joints: int) -> tuple[str, ...]:
+        return self.feature_groups.names(joints)
+
     def of_arms(self, arms: int) -> "View":
-        """What so many arms show: a fleet always shows its load."""
+        """The view of an environment with so many arms. A fleet always observes its load."""
         if arms > 1 and self.render_mode == "human":
             raise InputError("A fleet has no window. Use render_mode='rgb_array'.")
         return replace(self, observe_load=True) if arms > 1 else self
 
 
 def spaces(arms: int, features: int) -> tuple[gym.spaces.Box, gym.spaces.MultiBinary]:
-    """Of an environment's observation and action, which have each arm's side by side."""
+    """The observation space and the action space. Each has those of the arms side by side."""
     observations = gym.spaces.Box(-1.0, 1.0, (arms * features,), np.float32)
     return observations, gym.spaces.MultiBinary(2 * arms)
 
@@ -147,7 +155,7 @@ _VIEW_OPTIONS = tuple(field.name for field in fields(View))
 
 
 class UnknownOptionError(InputError, TypeError):
-    """Also Python's own error for a wrong keyword, by which TorchRL tells what it must not pass."""
+    """Also a `TypeError`, by which TorchRL detects a keyword that it must not pass."""
 
 
 def _check_option(name: str) -> None:
@@ -169,14 +177,10 @@ def split_options(options: dict[str, Any]) -> tuple[View, dict[str, Any]]:
 def check_reset_options(names: Iterable[str], maker: str) -> None:
     """Wrappers pass their own options on to `reset`. Refuse only those that were meant for us."""
     others = [name for name in names if not str(name).startswith("minari_")]
-    if ours := [name for name in others if name in (*FIELDS, *_VIEW_OPTIONS)]:
-        raise InputError(f"reset takes no options of the task; pass {ours} to {maker}.")
+    if known := [name for name in others if name in (*FIELDS, *_VIEW_OPTIONS)]:
+        raise InputError(f"reset takes no options of the task; pass {known} to {maker}.")
     if others:
         warnings.warn(f"etlgym's reset ignores the options {others}.", stacklevel=3)
-
-
-#: The entries of a fleet's info that have one value. Each other has one for every arm.
-_PER_FLEET = ("tick", "time")
 
 
 def split_info(info: Info) -> Iterator[Info]:
@@ -186,7 +190,7 @@ def split_info(info: Info) -> Iterator[Info]:
         for name, values in info.items()
         if isinstance(values, np.ndarray) and values.shape[:1] == info["failed"].shape
     }
-    clock = {name: info[name] for name in _PER_FLEET}
+    clock = {name: info[name] for name in FLEET_KEYS}
     for values in zip(*columns.values(), strict=True):
         yield dict(zip(columns, values, strict=True), **clock)
 
@@ -194,5 +198,5 @@ def split_info(info: Info) -> Iterator[Info]:
 def as_fleet_info(info: Info) -> Info:
     """One arm's info, as that of a fleet of one."""
     return {
-        name: value if name in _PER_FLEET else np.array([value]) for name, value in info.items()
+        name: value if name in FLEET_KEYS else np.array([value]) for name, value in info.items()
     }

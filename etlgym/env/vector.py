@@ -1,7 +1,6 @@
 """`etlgym.make_vec`: many arms or fleets that share nothing, as one Gymnasium `VectorEnv`."""
 
 import os
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,18 +13,18 @@ from gymnasium.vector.utils import batch_space
 from etlgym.base.errors import InputError, check_name, check_number
 from etlgym.base.records import Flags
 from etlgym.base.seeds import draw_seed
-from etlgym.env.arms import Arms
-from etlgym.env.fleets import Fleets, batch_for, reports_for
-from etlgym.env.simulator import check_memory, loop_key
 from etlgym.env.spaces import check_reset_options, read_actions, spaces, split_options
 from etlgym.node.info import Info
+from etlgym.simulation.batch import check_memory, compatible_groups
+from etlgym.simulation.buffers import StepBuffers
+from etlgym.simulation.step import Simulator
+from etlgym.simulation.trace import Trace
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.suites import TaskLike, get_task
 from etlgym.tasks.task import Task
 
 if TYPE_CHECKING:
     from etlgym.env.rendering import Display
-    from etlgym.simulation.trace import Trace
 
 MAX_THREADS = 256
 
@@ -62,9 +61,9 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
         if len(sizes := sorted({each.arms for each in tasks})) > 1:
             raise InputError(f"All tasks must have the same number of arms; got {sizes}.")
         setups = {key: Setup(each) for key, each in {repr(each): each for each in tasks}.items()}
-        in_turn = [setups[repr(each)] for each in tasks]
-        check_memory(in_turn, copies=num_envs / len(tasks))
-        self._build([in_turn[arm % len(tasks)] for arm in range(num_envs)], threads)
+        cycle = [setups[repr(each)] for each in tasks]
+        check_memory(cycle, copies=num_envs / len(tasks))
+        self._build([cycle[row % len(tasks)] for row in range(num_envs)], threads)
 
         self.num_envs, self.render_mode = int(num_envs), self.view.render_mode
         self.metadata = {
@@ -82,32 +81,35 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
         self._displays: dict[Setup, Display] = {}
 
     def _build(self, setups: Sequence[Setup], threads: int) -> None:
-        """Put the arms that can be stepped together into one batch each."""
+        """Make one simulator for each group of tasks that can be stepped together."""
         joints = {setup.joints for setup in setups}
         if self.view.full_state and len(joints) > 1:
             raise InputError("With full_state, all tasks must have the same number of joints.")
         self.tasks = tuple(setup.task for setup in setups)
         self.feature_names = self.view.feature_names(max(joints))
-        self._reports = reports_for(len(setups), self.arms, max(joints), self.view)
-        keys, groups = {setup: loop_key(setup) for setup in set(setups)}, defaultdict(list)
-        for row, setup in enumerate(setups):
-            groups[keys[setup]].append(row)
+        view = self.view
+        self._buffers = StepBuffers(len(setups), self.arms, view.feature_groups, max(joints))
         self.batches = [
-            batch_for(
-                [setups[row] for row in rows], self.view, self._reports, np.array(rows), threads
+            Simulator(
+                [setups[row] for row in rows],
+                self._buffers,
+                np.array(rows),
+                threads,
+                record=view.record,
+                render=view.render_mode is not None,
             )
-            for rows in groups.values()
+            for rows in compatible_groups(setups)
         ]
-        #: Each row's batch, and its number there.
+        #: Each sub-environment's simulator, and its index there.
         self._places = {
-            row: (batch, arm) for batch in self.batches for arm, row in enumerate(batch.rows)
+            row: (batch, env) for batch in self.batches for env, row in enumerate(batch.rows)
         }
 
     def _start(self, row: int, seed: int | None = None) -> None:
         if seed is not None:
             self._randoms[row] = seeding.np_random(seed)[0]
-        batch, arm = self._places[row]
-        batch.start(arm, draw_seed(self._randoms[row]) if seed is None else seed)
+        batch, env = self._places[row]
+        batch.start(env, draw_seed(self._randoms[row]) if seed is None else seed)
         self._started[row], self._ended[row] = True, False
 
     def reset(
@@ -116,15 +118,15 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, Info]:
-        """Arm k gets `seed + k`, or entry k of a list. `options["reset_mask"]` picks the arms."""
-        seeds, chosen = self._deal(seed), self._read_mask(options or {})
+        """Sub-environment k gets `seed + k`, or entry k of a list. `reset_mask` selects some."""
+        seeds, chosen = self._read_seeds(seed), self._read_mask(options or {})
         if isinstance(seed, int):
             super().reset(seed=seed)
         for row in np.flatnonzero(chosen).tolist():
             self._start(row, seeds[row])
-        return self._reports.observations.copy(), self._reports.infos(chosen)
+        return self._buffers.observations(), self._buffers.vector_info(chosen)
 
-    def _deal(self, seed: Any) -> list[int | None]:
+    def _read_seeds(self, seed: Any) -> list[int | None]:
         if seed is None:
             return [None] * self.num_envs
         if not isinstance(seed, Iterable):
@@ -146,35 +148,41 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, Flags, Flags, Info]:
         if not self._started.all():
-            raise gym.error.ResetNeeded("step was called before reset: reset every arm first.")
-        wishes = read_actions(actions, self.num_envs, self.arms)
+            raise gym.error.ResetNeeded(
+                "step was called before reset: reset every sub-environment first."
+            )
+        flags = read_actions(actions, self.num_envs, self.arms)
         waiting = np.flatnonzero(self._ended).tolist()
         if waiting and self.autoreset_mode == AutoresetMode.DISABLED:
-            raise gym.error.ResetNeeded(f"The episodes of arms {waiting} have ended: reset them.")
+            raise gym.error.ResetNeeded(
+                f"The episodes of sub-environments {waiting} have ended: reset them."
+            )
         for batch in self.batches:
-            running = batch.every[~self._ended[batch.rows]] if waiting else batch.every
-            batch.step(running, wishes if len(self.batches) == 1 else wishes[batch.rows])
+            running = batch.envs[~self._ended[batch.rows]] if waiting else batch.envs
+            own = flags if len(self.batches) == 1 else flags[batch.rows]
+            batch.step(running, own.reshape(-1, 2))
         for row in waiting:
             self._start(row)
 
-        reports = self._reports
-        rewards = reports.outcomes["reward"].copy()
-        terminated = reports.outcomes["terminated"].copy()
-        truncated = reports.outcomes["truncated"].copy()
+        buffers = self._buffers
+        rewards = buffers.outcomes["reward"].copy()
+        terminated = buffers.outcomes["terminated"].copy()
+        truncated = buffers.outcomes["truncated"].copy()
         self._ended = terminated | truncated
-        finals = self._restart_at_once() if self.autoreset_mode == AutoresetMode.SAME_STEP else {}
-        infos = reports.infos(self._started.copy())
+        finals = self._reset_ended() if self.autoreset_mode == AutoresetMode.SAME_STEP else {}
+        infos = buffers.vector_info(self._started.copy())
         infos.update(finals)
-        return reports.observations.copy(), rewards, terminated, truncated, infos
+        return buffers.observations(), rewards, terminated, truncated, infos
 
-    def _restart_at_once(self) -> Info:
-        """Start the arms that have ended again, and return what they reported at their end."""
+    def _reset_ended(self) -> Info:
+        """Reset the sub-environments that have ended, and return their final results."""
         if not self._ended.any():
             return {}
         ended, observations = self._ended.copy(), np.full(self.num_envs, None, dtype=object)
-        final_info = self._reports.infos(ended)
+        final_observations = self._buffers.observations()
+        final_info = self._buffers.vector_info(ended)
         for row in np.flatnonzero(ended).tolist():
-            observations[row] = self._reports.observations[row].copy()
+            observations[row] = final_observations[row].copy()
             self._start(row)
         return {
             "final_obs": observations,
@@ -183,12 +191,12 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
             "_final_info": ended,
         }
 
-    def _started_place(self, row: int) -> tuple[Arms | Fleets, int]:
+    def _started_place(self, row: int) -> tuple[Simulator, int]:
         if not self._started[row]:
-            raise gym.error.ResetNeeded(f"Arm {row} has no episode yet: call reset first.")
+            raise gym.error.ResetNeeded(f"Sub-environment {row} has no episode: call reset first.")
         return self._places[row]
 
-    def trace(self, arm: int) -> "Trace":
+    def trace(self, arm: int) -> Trace:
         """Every signal of one arm's present episode, with `record=True`.
 
         The arms of fleets are counted fleet after fleet.
@@ -206,11 +214,11 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
         from etlgym.env.rendering import open_display
 
         pictures = []
-        for batch, arm in map(self._started_place, range(self.num_envs)):
-            setup = batch.setups[arm]
+        for batch, env in map(self._started_place, range(self.num_envs)):
+            setup = batch.setups[env]
             if setup not in self._displays:
                 self._displays[setup] = open_display(setup, self.render_mode)
-            pictures.append(self._displays[setup].show(batch.scene(arm)))
+            pictures.append(self._displays[setup].show(batch, env))
         return tuple(pictures)
 
     def close_extras(self, **_options: Any) -> None:
@@ -235,13 +243,13 @@ def make_vec(
     autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     **options: Any,
 ) -> TriggerVectorEnv:
-    """Many arms that are stepped in one call. Each has the episode of `gym.make` with its seed.
+    """A vector environment. Each sub-environment has the episode of `gym.make` with its seed.
 
     Args:
-        task: a built-in name, a task file or a `Task`; or a list of them, which arms take in turn.
-        num_envs: the number of arms, or of fleets for a task with several arms.
+        task: a built-in name, a task file or a `Task`; or a list of them, assigned cyclically.
+        num_envs: the number of sub-environments. Each is one arm, or one fleet.
         threads: the threads that simulate. The episodes do not depend on it.
         autoreset_mode: Gymnasium's "NextStep", "SameStep" or "Disabled".
-        options: the keywords of `gym.make`, for every arm.
+        options: the keywords of `gym.make`, for every sub-environment.
     """
     return TriggerVectorEnv(task, num_envs, threads, autoreset_mode, **options)

@@ -42,8 +42,8 @@ class ActionMasks(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         self._core = core_of(env)
 
     def action_masks(self) -> np.ndarray:
-        loop = self._core.started_arms("mask").loop
-        allowed = zip((loop.clock["tick"] > 0).tolist(), loop.node["idle"].tolist(), strict=True)
+        nodes = self._core.started_arms("mask").nodes
+        allowed = zip((nodes.clock["tick"] > 0).tolist(), nodes.jobs["idle"].tolist(), strict=True)
         discrete = isinstance(self.action_space, gym.spaces.Discrete)
         return np.concatenate([action_mask(*each, discrete) for each in allowed])
 

@@ -1,14 +1,11 @@
-"""The observation: named features in [−1, 1], the same for every robot, from measured signals.
-
-All of it is in the past, and is what a channel and a node could announce to every arm.
-"""
+"""The observation: named features in [−1, 1], the same for every robot, from measured signals."""
 
 import math
+from dataclasses import dataclass
 
 from etlgym.base.compiled import inlined
-from etlgym.base.records import PER_JOINT, BatchState, Record, Vector, record_type
-from etlgym.loop.commons import busy_share
-from etlgym.tasks.setup import Setup
+from etlgym.base.records import PER_JOINT, BatchSection, Record, Vector, record_type
+from etlgym.tasks.task import Task
 
 #: docs/environment.md defines each one.
 FEATURES = (
@@ -38,7 +35,7 @@ FEATURES = (
     "progress",
 )
 PRICE_FEATURES = ("send_price", "update_price")
-#: `env.load` writes these, and docs/fleet.md defines them.
+#: The load on a fleet's channel and node, all of it in the past. docs/fleet.md defines them.
 LOAD_FEATURES = (
     "refused",
     "mean_refused",
@@ -50,7 +47,7 @@ LOAD_FEATURES = (
     "node_wait",
     "mean_node_busy",
 )
-#: `env.trends` writes these, and docs/environment.md defines them.
+#: `node.trends` writes these, and docs/environment.md defines them.
 TREND_FEATURES = (
     "unseen_change",
     "held_acceleration",
@@ -89,41 +86,79 @@ TREND_FEATURES = (
     "sent_for_7",
     "sent_for_11",
 )
+#: The weight of the newest value in each exponential moving average of the load.
+_LOAD_WEIGHT = 0.1
 
 
-class Observer(BatchState):
-    """What the features remember from tick to tick, and the scales that they need."""
+@dataclass(frozen=True)
+class FeatureGroups:
+    """Which optional groups follow `FEATURES` in the observation. They come in this order."""
+
+    prices: bool = False
+    load: bool = False
+    trends: bool = False
+    full_state: bool = False
+
+    def names(self, joints: int) -> tuple[str, ...]:
+        signals = ("position", "velocity", "position_error", "velocity_error") * self.full_state
+        return (
+            *FEATURES,
+            *PRICE_FEATURES * self.prices,
+            *LOAD_FEATURES * self.load,
+            *TREND_FEATURES * self.trends,
+            *(f"{signal}_{joint + 1}" for signal in signals for joint in range(joints)),
+        )
+
+    def offsets(self) -> dict[str, int]:
+        """The index of each group's first feature, or 0 if the group is absent."""
+        names = self.names(joints=1)
+        first = {
+            "prices_at": PRICE_FEATURES[0],
+            "load_at": LOAD_FEATURES[0],
+            "trends_at": TREND_FEATURES[0],
+            "state_at": "position_1",
+        }
+        return {group: names.index(name) if name in names else 0 for group, name in first.items()}
+
+
+class FeatureState(BatchSection):
+    """The constants that the features need, and what they carry over from earlier ticks."""
 
     RECORD = record_type(
+        error_unit=float,
+        send_price=float,
+        update_price=float,
+        ticks=int,
         capacity=int,
-        latency=float,  # in ticks
-        velocity_if_held=PER_JOINT,  # e_q̇ now, as the last tick predicted it under hold
+        latency=float,  # the mean, in ticks
+        velocity_if_held=PER_JOINT,  # e_q̇ now, as the last tick predicted it without a send
         last_change=PER_JOINT,  # the last tick's if_sent − if_held
         mean_residual=float,
         mean_excess=float,
+        mean_load=record_type(refused=float, askers=float, slots_taken=float, node_busy=float),
     )
 
-    def start(self, arm: int, setup: Setup) -> None:
-        capacity, latency = setup.task.capacity, setup.link.mean_latency
-        self.clear(arm, capacity=capacity, latency=latency)
+    def start(self, arm: int, task: Task, latency: float) -> None:
+        constants = ("error_unit", "send_price", "update_price", "ticks", "capacity")
+        self.clear(arm, latency=latency, **{name: getattr(task, name) for name in constants})
 
 
 @inlined
-def scaled(ratio: float) -> float:
+def log_scale(ratio: float) -> float:
     """A ratio from 0.01 to 100 on a log scale from −1 to 1."""
     return min(math.log(ratio + 0.01) / math.log(100.0), 1.0)
 
 
 @inlined
-def observe(out: Vector, memory: Record, info: Record, loop: Record, score: Record) -> None:
-    """Write `FEATURES`. Call it once a tick, since features look back."""
-    now, controller = loop.now, loop.controller
-    n, period, unit = now.joints, now.period, score.unit
-    push = unit * controller.velocity_gain
-    error, excess = loop.measured.error, loop.measured.excess
+def write_features(out: Vector, node: Record, info: Record) -> None:
+    """Write `FEATURES`. Call once a tick, since some depend on earlier ticks."""
+    now, controller, memory = node.now, node.controller, node.features
+    n, period, unit = now.joints, now.period, memory.error_unit
+    acceleration_unit = unit * controller.velocity_gain
+    error, excess = node.tracking.error, node.tracking.excess
     sent, idle = 1.0 if info.sent else 0.0, 1.0 if info.learner_idle else 0.0
 
-    # Sums over the joints: all are squared sizes, but for `along`.
+    # Sums over the joints: `along` is an inner product, and the others are squared norms.
     position = velocity = along = held = fresh = held_far = fresh_far = trend = surprise = 0.0
     for i in range(n):
         d_q, d_v = excess[i], excess[n + i]
@@ -131,134 +166,88 @@ def observe(out: Vector, memory: Record, info: Record, loop: Record, score: Reco
         change, last_change = if_sent - if_held, memory.last_change[i]
         ideal = -controller.position_gain * (error[i] - d_q)
         ideal -= controller.velocity_gain * (error[n + i] - d_v)
-        missed = 0.0
+        unmodelled = 0.0
         if now.tick > 0:
-            missed = (error[n + i] - memory.velocity_if_held[i]) / period - sent * last_change
+            unmodelled = (error[n + i] - memory.velocity_if_held[i]) / period - sent * last_change
         position, velocity, along = position + d_q**2, velocity + d_v**2, along + d_v * change
         held += (d_v + period * (if_held - ideal)) ** 2
         fresh += (d_v + period * (if_sent - ideal)) ** 2
-        held_far += (d_v + 2.0 * period * (if_held - ideal + missed)) ** 2
-        fresh_far += (d_v + 2.0 * period * (if_sent - ideal + missed)) ** 2
+        held_far += (d_v + 2.0 * period * (if_held - ideal + unmodelled)) ** 2
+        fresh_far += (d_v + 2.0 * period * (if_sent - ideal + unmodelled)) ** 2
         trend += (2.0 * change - (1.0 - sent) * last_change) ** 2
-        surprise += missed**2
+        surprise += unmodelled**2
         memory.velocity_if_held[i], memory.last_change[i] = error[n + i] + period * if_held, change
-    memory.mean_residual += 0.1 * idle * (min(info.residual, 10.0 * push) - memory.mean_residual)
+    memory.mean_residual += (
+        0.1 * idle * (min(info.residual, 10.0 * acceleration_unit) - memory.mean_residual)
+    )
     memory.mean_excess += 0.05 * (min(info.measured_excess, 10.0 * unit) - memory.mean_excess)
     benefit = math.sqrt(position + held_far) - math.sqrt(position + fresh_far)
 
     features = (
-        scaled(info.measured_excess / unit),
-        scaled(math.sqrt(position) / unit),
-        scaled(info.measured_error / unit),
-        scaled(info.command_gap / push),
+        log_scale(info.measured_excess / unit),
+        log_scale(math.sqrt(position) / unit),
+        log_scale(info.measured_error / unit),
+        log_scale(info.command_gap / acceleration_unit),
         max(-1.0, min(along / (math.sqrt(velocity) * info.command_gap + 1e-12), 1.0)),
-        scaled(math.sqrt(position + held) / unit),
-        scaled(math.sqrt(position + fresh) / unit),
+        log_scale(math.sqrt(position + held) / unit),
+        log_scale(math.sqrt(position + fresh) / unit),
         benefit / (abs(benefit) + unit),
-        scaled(math.sqrt(trend) / push),
-        scaled(math.sqrt(surprise) / push),
-        scaled(4.0 * info.job_std / push),
-        scaled(4.0 * info.prediction_std / push),
-        scaled(4.0 * info.residual / push),
-        scaled(4.0 * memory.mean_residual / push),
-        scaled(memory.mean_excess / unit),
+        log_scale(math.sqrt(trend) / acceleration_unit),
+        log_scale(math.sqrt(surprise) / acceleration_unit),
+        log_scale(4.0 * info.job_std / acceleration_unit),
+        log_scale(4.0 * info.prediction_std / acceleration_unit),
+        log_scale(4.0 * info.residual / acceleration_unit),
+        log_scale(4.0 * memory.mean_residual / acceleration_unit),
+        log_scale(memory.mean_excess / unit),
         min(info.ticks_since_send / 4.0, 2.0) - 1.0,
-        scaled((now.tick - loop.node.update_tick) / 20.0),
-        scaled(info.prediction_age / 4.0),
+        log_scale((now.tick - node.job.update_tick) / 20.0),
+        log_scale(info.prediction_age / 4.0),
         2.0 * idle - 1.0,
         min(2.0 * info.data_size / memory.capacity - 1.0, 1.0),
-        scaled(loop.delay.typical_seconds / period),
+        log_scale(node.delay.typical_seconds / period),
         1.0 if info.command_lost else -1.0,
         min(memory.latency / 2.0, 2.0) - 1.0,
-        2.0 * now.tick / score.ticks - 1.0,
+        2.0 * now.tick / memory.ticks - 1.0,
     )
     for i, feature in enumerate(features):
         out[i] = feature
 
 
 @inlined
-def observe_prices(out: Vector, score: Record) -> None:
-    """Write `PRICE_FEATURES`, which follow `FEATURES`."""
-    out[len(FEATURES)] = scaled(score.send_price)
-    out[len(FEATURES) + 1] = scaled(score.update_price)
+def write_price_features(out: Vector, info: Record) -> None:
+    out[0], out[1] = log_scale(info.send_price), log_scale(info.update_price)
 
 
 @inlined
-def observe_state(out: Vector, loop: Record) -> None:
-    """Write the entries that `full_state` adds, which are the last."""
-    joints = loop.now.joints
-    first = len(out) - 4 * joints
-    for i in range(2 * joints):
-        out[first + i] = math.tanh(loop.sensor.state[i] / 4)
-        out[first + 2 * joints + i] = math.tanh(loop.measured.error[i] / 4)
-
-
-def feature_names(
-    joints: int, full_state: bool, prices: bool = False, load: bool = False, trends: bool = False
-) -> tuple[str, ...]:
-    """The name of each entry of the observation."""
-    groups = ("position", "velocity", "position_error", "velocity_error") if full_state else ()
-    state = (f"{group}_{joint + 1}" for group in groups for joint in range(joints))
-    return (
-        *FEATURES,
-        *PRICE_FEATURES * prices,
-        *LOAD_FEATURES * load,
-        *TREND_FEATURES * trends,
-        *state,
-    )
-
-
-#: The entries that it adds to the info.
-LOAD = record_type(
-    arms=int,
-    slots=int,
-    refused=bool,
-    refusals=int,
-    askers=int,
-    slots_taken=int,
-    node_busy=float,
-    node_wait=float,
-)
-#: The weight of the newest value in each running mean.
-_NEWEST = 0.1
-
-
-class LoadObserver(BatchState):
-    """The running means that the load features keep."""
-
-    RECORD = record_type(refused=float, askers=float, slots_taken=float, node_busy=float)
-
-
-@inlined
-def describe_load(load: Record, loop: Record, commons: Record) -> None:
-    load.arms, load.slots = commons.arms, commons.slots
-    load.refused, load.refusals = loop.channel.refused, loop.channel.refusals
-    load.askers, load.slots_taken = commons.askers, commons.slots_taken
-    load.node_busy, load.node_wait = busy_share(commons, loop.now), loop.node.prediction_wait
-
-
-@inlined
-def observe_load(out: Vector, mean: Record, load: Record, loop: Record) -> None:
-    """Write `LOAD_FEATURES` at the start of `out`. Call it once a tick."""
-    now, channel = loop.now, loop.channel
-    refused = 1.0 if load.refused else 0.0
-    if load.refused or channel.sent:
-        mean.refused += _NEWEST * (refused - mean.refused)
-    mean.askers += _NEWEST * (load.askers - mean.askers)
-    mean.slots_taken += _NEWEST * (load.slots_taken - mean.slots_taken)
-    mean.node_busy += _NEWEST * (load.node_busy - mean.node_busy)
-    arms_per_slot = max(load.arms / load.slots, 1.0)
+def write_load_features(out: Vector, node: Record, info: Record) -> None:
+    """Write `LOAD_FEATURES` at the start of `out`. Call once a tick."""
+    mean = node.features.mean_load
+    refused = 1.0 if info.refused else 0.0
+    if info.refused or info.sent:
+        mean.refused += _LOAD_WEIGHT * (refused - mean.refused)
+    mean.askers += _LOAD_WEIGHT * (info.askers - mean.askers)
+    mean.slots_taken += _LOAD_WEIGHT * (info.slots_taken - mean.slots_taken)
+    mean.node_busy += _LOAD_WEIGHT * (info.node_busy - mean.node_busy)
+    arms_per_slot = max(info.arms / info.slots, 1.0)
 
     features = (
         2.0 * refused - 1.0,
         2.0 * mean.refused - 1.0,
-        min(load.askers / load.slots, 4.0) / 2.0 - 1.0,
-        min(mean.askers / load.slots, 4.0) / 2.0 - 1.0,
-        2.0 * mean.slots_taken / load.slots - 1.0,
-        scaled(arms_per_slot),
-        min((now.tick - channel.send_tick) / arms_per_slot, 3.0) / 1.5 - 1.0,
-        scaled(load.node_wait / now.period),
+        min(info.askers / info.slots, 4.0) / 2.0 - 1.0,
+        min(mean.askers / info.slots, 4.0) / 2.0 - 1.0,
+        2.0 * mean.slots_taken / info.slots - 1.0,
+        log_scale(arms_per_slot),
+        min(info.ticks_since_send / arms_per_slot, 3.0) / 1.5 - 1.0,
+        log_scale(info.node_wait / node.now.period),
         2.0 * mean.node_busy - 1.0,
     )
     for i, feature in enumerate(features):
         out[i] = feature
+
+
+@inlined
+def write_state_features(out: Vector, node: Record) -> None:
+    size = 2 * node.now.joints
+    for i in range(size):
+        out[i] = math.tanh(node.measurement.state[i] / 4)
+        out[size + i] = math.tanh(node.tracking.error[i] / 4)

@@ -1,50 +1,67 @@
-"""The info: the exact signals that analytic rules need. docs/environment.md lists them."""
+"""The info that a policy reads beside the observation, and the arrays that hold both.
 
+docs/environment.md defines each entry, and docs/fleet.md those of the load.
+"""
+
+import struct
 from typing import Any
 
+import numpy as np
+
 from etlgym.base.compiled import copy, inlined
-from etlgym.base.records import Matrix, Record, record_type
-from etlgym.loop.node import compute_time
+from etlgym.base.records import Matrix, Record, Records, record_type
+from etlgym.node.features import FeatureGroups
+from etlgym.node.jobs import compute_time, utilisation
 
 Info = dict[str, Any]
 
-SCALARS = record_type(
-    tick=int,
-    time=float,
-    cost=float,
-    tracking_error=float,
-    excess_error=float,
-    sent=bool,
-    learned=bool,
-    failed=bool,
-    sends=int,
-    updates=int,
-    predictions=int,
-    compute_time=float,
-    sensor_messages=int,
-    actuator_messages=int,
-    measured_error=float,
-    measured_excess=float,
-    lyapunov=float,
-    command_gap=float,
-    ticks_since_send=int,
-    command_lost=bool,
-    known_losses=int,
-    learner_idle=bool,
-    data_size=int,
-    prediction_std=float,
-    prediction_bound=float,
-    prediction_residual=float,
-    prediction_age=int,
-    job_std=float,
-    job_bound=float,
-    residual=float,
-    job_age=int,
-    policy_seed=int,
-    send_price=float,
-    update_price=float,
-)
-#: The entries that are arrays, each with its numbers for each joint. They are rows of one matrix.
+#: The entries that need the true state. The simulator fills them in, and the node never does.
+SCORE_KEYS = ("cost", "tracking_error", "excess_error", "failed")
+_ALWAYS = {
+    "tick": int,
+    "time": float,
+    "sent": bool,
+    "learned": bool,
+    "sends": int,
+    "updates": int,
+    "predictions": int,
+    "compute_time": float,
+    "sensor_messages": int,
+    "actuator_messages": int,
+    "measured_error": float,
+    "measured_excess": float,
+    "lyapunov": float,
+    "command_gap": float,
+    "ticks_since_send": int,
+    "command_lost": bool,
+    "known_losses": int,
+    "learner_idle": bool,
+    "data_size": int,
+    "prediction_std": float,
+    "prediction_bound": float,
+    "prediction_residual": float,
+    "prediction_age": int,
+    "job_std": float,
+    "job_bound": float,
+    "residual": float,
+    "job_age": int,
+    "policy_seed": int,
+    "send_price": float,
+    "update_price": float,
+}
+#: Only with the load features.
+_LOAD = {
+    "arms": int,
+    "slots": int,
+    "refused": bool,
+    "refusals": int,
+    "askers": int,
+    "slots_taken": int,
+    "node_busy": float,
+    "node_wait": float,
+}
+_SCALARS = record_type(**_ALWAYS, **_LOAD)
+#: The entries that are arrays, each with its length per joint. They are the rows of one matrix.
 VECTORS = {
     "state": 2,
     "error": 2,
@@ -56,30 +73,80 @@ _STATE, _ERROR, _IF_HELD, _IF_SENT, _PREDICTION = range(len(VECTORS))
 
 
 @inlined
-def describe(info: Record, vectors: Matrix, loop: Record, samples: int) -> None:
-    """Fill in one arm's info from its loop, but for the score's entries and the policy's seed."""
-    now, node, channel, controller = loop.now, loop.node, loop.channel, loop.controller
+def write_info(info: Record, vectors: Matrix, node: Record, queue: Record, samples: int) -> None:
+    """Fill in one arm's info, except for `policy_seed`, which is constant."""
+    now, measurement, tracking = node.now, node.measurement, node.tracking
+    job, sender, controller = node.job, node.sender, node.controller
     info.tick, info.time = now.tick, now.tick * now.period
-    info.tracking_error, info.excess_error = loop.actual.error_size, loop.actual.excess_size
-    info.measured_error, info.measured_excess = loop.measured.error_size, loop.measured.excess_size
-    info.lyapunov = loop.measured.lyapunov
-    copy(loop.sensor.state, vectors[_STATE], 2 * now.joints)
-    copy(loop.measured.error, vectors[_ERROR], 2 * now.joints)
+    info.send_price, info.update_price = node.features.send_price, node.features.update_price
+    info.measured_error, info.measured_excess = tracking.error_norm, tracking.excess_norm
+    info.lyapunov = tracking.lyapunov
+    copy(measurement.state, vectors[_STATE], 2 * now.joints)
+    copy(tracking.error, vectors[_ERROR], 2 * now.joints)
 
-    info.sent, info.sends = channel.sent, channel.sends
-    info.sensor_messages = now.tick if channel.streams_state else channel.sends
-    info.actuator_messages = channel.commands
-    info.command_gap, info.ticks_since_send = controller.gap, now.tick - channel.send_tick
-    info.command_lost, info.known_losses = channel.command_lost, channel.known_losses
+    info.sent, info.sends = sender.sent, sender.sends
+    info.sensor_messages = now.tick if sender.streams_state else sender.sends
+    info.actuator_messages = sender.commands
+    info.command_gap, info.ticks_since_send = controller.gap, now.tick - sender.send_tick
+    info.command_lost, info.known_losses = sender.command_lost, sender.known_losses
     copy(controller.if_held, vectors[_IF_HELD], now.joints)
     copy(controller.if_sent, vectors[_IF_SENT], now.joints)
 
-    info.learned, info.updates, info.predictions = node.learned, node.updates, node.predictions
-    info.compute_time = compute_time(node, now)
-    info.learner_idle, info.data_size = node.idle, samples
-    info.prediction_std, info.prediction_bound = node.prediction_std, node.prediction_bound
-    info.prediction_residual = node.prediction_residual
-    info.prediction_age = now.tick - node.prediction_tick
-    info.job_std, info.job_bound, info.residual = node.job_std, node.job_bound, node.residual
-    info.job_age = now.tick - node.job_tick
-    copy(node.prediction, vectors[_PREDICTION], now.joints)
+    info.learned, info.updates, info.predictions = job.learned, job.updates, job.predictions
+    info.compute_time = compute_time(job, now)
+    info.learner_idle, info.data_size = job.idle, samples
+    info.prediction_std, info.prediction_bound = job.prediction_std, job.prediction_bound
+    info.prediction_residual = job.prediction_residual
+    info.prediction_age = now.tick - job.prediction_tick
+    info.job_std, info.job_bound, info.residual = job.std, job.bound, job.residual
+    info.job_age = now.tick - job.start_tick
+    copy(job.prediction, vectors[_PREDICTION], now.joints)
+
+    info.arms, info.slots = measurement.arms, measurement.slots
+    info.refused, info.refusals = sender.refused, sender.refusals
+    info.askers, info.slots_taken = measurement.requests, min(measurement.requests, info.slots)
+    info.node_busy, info.node_wait = utilisation(queue, now), job.prediction_wait
+
+
+class NodeOutputs:
+    """One row for each arm. Compiled code overwrites the arrays on each tick, so users get copies.
+
+    Args:
+        joints: of the largest robot. The vectors of a smaller one end in NaN.
+    """
+
+    def __init__(self, rows: int, groups: FeatureGroups, joints: int) -> None:
+        self.groups = groups
+        self.observations = np.zeros((rows, len(groups.names(joints))), np.float32)
+        self.scalars: Records = np.zeros(rows, _SCALARS)
+        self.vectors = np.full((rows, len(VECTORS), 2 * joints), np.nan)
+        self._names = (*_ALWAYS, *_LOAD) if groups.load else tuple(_ALWAYS)
+        self._format = "".join(_SCALARS[name].char for name in self._names)
+        #: Filling in a dict that has every key is faster than building one.
+        self.template: Info = dict.fromkeys(("tick", "time", *SCORE_KEYS, *self._names, *VECTORS))
+        #: Where each vector is in an arm's flattened matrix, which is faster to slice.
+        self._slices = [
+            (name, slice(2 * row * joints, (2 * row + length) * joints))
+            for row, (name, length) in enumerate(VECTORS.items())
+        ]
+
+    def info(self, row: int) -> Info:
+        """One arm's info, with Python numbers. `struct` is faster than numpy's `item`."""
+        info = self.template.copy()
+        scalars = struct.unpack_from(self._format, self.scalars[row : row + 1].tobytes())
+        info.update(zip(self._names, scalars))  # noqa: B905
+        vectors = self.vectors[row].flatten()
+        for name, where in self._slices:
+            info[name] = vectors[where]
+        return info
+
+    def arrays(self) -> Info:
+        """The info of all arms, with an array for each entry."""
+        info = self.template.copy()
+        scalars = np.frombuffer(bytearray(self.scalars.tobytes()), _SCALARS)  # a fast copy
+        for name in self._names:
+            info[name] = scalars[name]
+        vectors = self.vectors.reshape(len(self.vectors), -1).copy()
+        for name, where in self._slices:
+            info[name] = vectors[:, where]
+        return info

@@ -1,14 +1,16 @@
-"""The one scoring function."""
+"""The cost and the reward of a tick, and the end of an episode."""
 
 from etlgym.base.compiled import inlined
-from etlgym.base.records import BatchState, Record, record_type
+from etlgym.base.records import BatchSection, Record, record_type
 from etlgym.tasks.task import Task
 
 #: The error term of a tick's cost is capped here.
 ERROR_CAP = 4.0
 
-#: What `step` returns beside the observation and the info.
-OUTCOME = record_type(reward=float, terminated=bool, truncated=bool)
+#: One arm's result of a step. The first four fields are the info's `SCORE_KEYS`.
+OUTCOME = record_type(
+    cost=float, tracking_error=float, excess_error=float, failed=bool, truncated=bool, reward=float
+)
 
 
 class Score:
@@ -30,7 +32,7 @@ class Score:
         return _cost(self, excess, sent, learned)
 
 
-class Scores(BatchState):
+class Scores(BatchSection):
     """Each arm's `Score`, and when its episode ends."""
 
     RECORD = record_type(
@@ -40,6 +42,7 @@ class Scores(BatchState):
         worst=float,
         failure_error=float,
         ticks=int,
+        failed=bool,
     )
 
     def start(self, arm: int, task: Task) -> None:
@@ -58,16 +61,15 @@ def _cost(score: Record, excess: float, sent: bool, learned: bool) -> float:
 
 
 @inlined
-def judge(outcome: Record, info: Record, score: Record, unstable: bool) -> None:
-    """Score the tick that `info` describes, and write the score's entries there."""
-    info.send_price, info.update_price = score.send_price, score.update_price
-    if info.tick == 0:
-        info.cost, info.failed = 0.0, False
-        outcome.reward = 0.0
+def compute_reward(outcome: Record, truth: Record, node: Record, has_fault: bool) -> None:
+    """Score the tick that has just ended, by the true error at its end and its two events."""
+    score, tracking, tick = truth.score, truth.tracking, truth.now.tick
+    outcome.tracking_error, outcome.excess_error = tracking.error_norm, tracking.excess_norm
+    if tick == 0:
+        outcome.cost = outcome.reward = 0.0
     else:
-        info.failed = unstable or info.tracking_error > score.failure_error
-        paid = _cost(score, info.excess_error, info.sent, info.learned)
-        info.cost = score.worst if info.failed else paid
-        outcome.reward = 1.0 - info.cost / score.worst
-    outcome.terminated = info.failed
-    outcome.truncated = info.tick >= score.ticks and not info.failed
+        score.failed = has_fault or tracking.error_norm > score.failure_error
+        cost = _cost(score, tracking.excess_norm, node.sender.sent, node.job.learned)
+        outcome.cost = score.worst if score.failed else cost
+        outcome.reward = 1.0 - outcome.cost / score.worst
+    outcome.failed, outcome.truncated = score.failed, tick >= score.ticks and not score.failed

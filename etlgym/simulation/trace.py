@@ -1,88 +1,56 @@
 """An episode's trace: recording it, checking the paper's bounds on it, and its file format."""
 
 import dataclasses
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from etlgym.base.errors import lookup
+from etlgym.base.errors import InputError, lookup
 from etlgym.base.files import PathLike, read_arrays, well_formed, write_arrays
-from etlgym.base.records import Vector
+from etlgym.base.records import BatchState, Indices, Vector
 from etlgym.control.certificates import JobStart
-from etlgym.loop.loop import Loop
+from etlgym.node.node import Nodes
 from etlgym.plants.kinematics import site_positions
+from etlgym.simulation.buffers import StepBuffers
 from etlgym.tasks.setup import Setup
 
-#: The part of the loop and the field that each column is copied from.
-_COPIED = {
+FORMAT = 1
+#: The ticks of the recent path that a picture shows.
+_TRAIL_TICKS = 600
+#: The part of the simulator and the field that each column is copied from.
+_COLUMNS = {
     "state": ("plant", "state"),
-    "measured_state": ("sensor", "state"),
-    "reference": ("clock", "reference"),
-    "tracking_error": ("actual", "error_size"),
-    "excess_error": ("actual", "excess_size"),
-    "lyapunov": ("actual", "lyapunov"),
-    "measured_lyapunov": ("measured", "lyapunov"),
-    "sent": ("channel", "sent"),
-    "learned": ("node", "learned"),
-    "idle": ("node", "idle"),
-    "link_down": ("clock", "link_down"),
+    "measured_state": ("measurement", "state"),
+    "reference": ("world", "reference"),
+    "tracking_error": ("tracking", "error_norm"),
+    "excess_error": ("tracking", "excess_norm"),
+    "lyapunov": ("tracking", "lyapunov"),
+    "measured_lyapunov": ("measured_tracking", "lyapunov"),
+    "sent": ("sender", "sent"),
+    "learned": ("job", "learned"),
+    "idle": ("job", "idle"),
+    "link_down": ("world", "link_down"),
     "torque": ("plant", "torque"),
     "command_tick": ("channel", "applied_tick"),
-    "payload": ("plant", "payload"),
+    "payload": ("world", "payload"),
     "dynamics": ("plant", "dynamics"),
-    "prediction": ("node", "prediction"),
-    "prediction_std": ("node", "prediction_std"),
-    "prediction_bound": ("node", "prediction_bound"),
-    "prediction_tick": ("node", "prediction_tick"),
-    "job_prediction": ("learners", "prediction"),
-    "job_final_bound": ("learners", "prediction_bound"),
-    "job_bound": ("node", "job_bound"),
-    "job_std": ("node", "job_std"),
-    "job_seconds": ("node", "job_seconds"),
-    "label": ("sensor", "label"),
-    "residual": ("node", "residual"),
-    "data_size": ("learners", "samples"),
+    "prediction": ("job", "prediction"),
+    "prediction_std": ("job", "prediction_std"),
+    "prediction_bound": ("job", "prediction_bound"),
+    "prediction_tick": ("job", "prediction_tick"),
+    "job_prediction": ("learner", "prediction"),
+    "job_final_bound": ("learner", "prediction_bound"),
+    "job_bound": ("job", "bound"),
+    "job_std": ("job", "std"),
+    "job_seconds": ("job", "seconds"),
+    "label": ("learner", "label"),
+    "residual": ("job", "residual"),
+    "data_size": ("learner", "samples"),
 }
-_IN_A_FLEET = {"refused": ("channel", "refused"), "job_wait": ("node", "job_wait")}
-
-
-class Recorder:
-    """One row for each tick. docs/formats.md describes the columns."""
-
-    def __init__(self, loop: Loop, arm: int) -> None:
-        self._loop, self._arm = loop, arm
-        self._copied = _COPIED | _IN_A_FLEET if loop.fleet_size > 1 else _COPIED
-        self._row: dict[str, Any] = {}
-        self.rows: list[dict[str, Any]] = []
-
-    def _read(self, part: str, field: str) -> Any:
-        values = getattr(self._loop, part)[field]
-        return values.item(self._arm) if values.ndim == 1 else values[self._arm].copy()
-
-    def _error_acceleration(self, dynamics: Vector) -> Vector:
-        """ë = M⁻¹τ + f − q̈_r, for this f."""
-        driven = self._read("plant", "inverse_mass") @ self._read("plant", "torque")
-        acceleration: Vector = driven + dynamics - self._read("clock", "reference_acceleration")
-        return acceleration
-
-    def before_physics(self) -> None:
-        """Record the tick's start, and what was decided."""
-        row = {name: self._read(part, field) for name, (part, field) in self._copied.items()}
-        row["time"] = self._read("clock", "tick") * self._loop.period
-        row["predicted_acceleration"] = self._error_acceleration(row["prediction"])
-        self._row = row
-
-    def after_physics(self, cost: float, failed: bool) -> None:
-        """Record the tick's end, where the command has been held longest."""
-        self._row["end_error"] = self._read("actual", "error")
-        self._row["end_acceleration"] = self._error_acceleration(self._read("plant", "dynamics"))
-        self.rows.append({**self._row, "cost": cost, "failed": failed})
-
-    def columns(self) -> dict[str, np.ndarray]:
-        return {name: np.array([row[name] for row in self.rows]) for name in self.rows[0]}
-
+_FLEET_COLUMNS = {"refused": ("sender", "refused"), "job_wait": ("job", "wait")}
 
 Columns = Mapping[str, np.ndarray]
 
@@ -92,10 +60,10 @@ class Monitor:
     """One inequality, left ≤ right, over an episode."""
 
     claim: str
-    #: How many times it was checked, and how many times it failed.
+    #: How many times it was checked, and how many times it was violated.
     checks: int
     crossings: int
-    #: The largest left/right, and when the first crossing came.
+    #: The largest left/right, and the time of the first violation.
     worst_ratio: float
     first_crossing: float | None
 
@@ -115,10 +83,10 @@ class Monitor:
         return cls(claim, len(times), int(crossed.sum()), worst, first)
 
 
-def _job_columns(setup: Setup, trace: Columns, ceiling: Vector) -> dict[str, Vector]:
+def _job_columns(setup: Setup, trace: Columns, limit: Vector) -> dict[str, Vector]:
     """V̂, ρᵘ and ρᶠ, which are anchored at the start of each job."""
     certificate, mismatch, tick = setup.certificate, setup.mismatch, setup.task.tick
-    values, length = trace["measured_lyapunov"], len(ceiling)
+    values, length = trace["measured_lyapunov"], len(limit)
     estimate, send, learn = (np.full(length, np.nan) for _ in range(3))
     starts = np.flatnonzero(trace["idle"]).tolist()
     carried = None
@@ -130,7 +98,7 @@ def _job_columns(setup: Setup, trace: Columns, ceiling: Vector) -> dict[str, Vec
             job = JobStart.first(job.value, job.job_bound, mismatch)
         seconds = (end - start) * tick
         during = mismatch.bound(job.delivered_bound, job.previous_time + seconds, tick)
-        learn[start] = certificate.learn_margin(mismatch, job, ceiling[start])
+        learn[start] = certificate.learn_margin(mismatch, job, limit[start])
         for row in range(start, end):
             elapsed = (row - start) * tick
             send[row] = certificate.send_margin(mismatch, job, elapsed, values[row])
@@ -140,12 +108,12 @@ def _job_columns(setup: Setup, trace: Columns, ceiling: Vector) -> dict[str, Vec
     return {"lyapunov_estimate": estimate, "send_margin": send, "learn_margin": learn}
 
 
-def theory_columns(setup: Setup, trace: Columns) -> dict[str, Vector]:
+def _bound_columns(setup: Setup, trace: Columns) -> dict[str, Vector]:
     """ψ, φ, V̂, V̄, ē, ρᵘ and ρᶠ at every tick, whatever the policy was."""
     certificate, mismatch, tick = setup.certificate, setup.mismatch, setup.task.tick
     first = trace["measured_lyapunov"][0]
-    ceiling = [certificate.flow(time, first, mismatch.guaranteed) for time in trace["time"]]
-    errors = trace["end_error"].reshape(len(ceiling), 2, -1)
+    limit = [certificate.flow(time, first, mismatch.guaranteed) for time in trace["time"]]
+    errors = trace["end_error"].reshape(len(limit), 2, -1)
     ideal = np.tensordot(setup.dynamics.matrix[1], errors, (0, 1))
     sent_at = trace["command_tick"]
     ages = (sent_at - trace["prediction_tick"][sent_at]) * tick
@@ -154,16 +122,16 @@ def theory_columns(setup: Setup, trace: Columns) -> dict[str, Vector]:
     return {
         "mismatch": np.linalg.norm(trace["end_acceleration"] - ideal, axis=1),
         "mismatch_bound": np.array(list(map(mismatch.bound, *arguments))),
-        "lyapunov_bound": np.array(ceiling),
-        "error_bound": np.array([certificate.error_at(value) for value in ceiling]),
-        **_job_columns(setup, trace, np.array(ceiling)),
+        "lyapunov_bound": np.array(limit),
+        "error_bound": np.array([certificate.error_at(value) for value in limit]),
+        **_job_columns(setup, trace, np.array(limit)),
     }
 
 
-def shortest_gap(trace: Columns, event: str, least: float) -> Monitor:
+def inter_event_monitor(trace: Columns, event: str, least: float) -> Monitor:
     """Whether `sent` or `learned` events kept `least` seconds apart: the test for Zeno behaviour.
 
-    The shortest gap is `least / worst_ratio`.
+    The minimum inter-event time is `least / worst_ratio`.
     """
     times = trace["time"][trace[event]]
     gaps = np.diff(times)
@@ -171,11 +139,11 @@ def shortest_gap(trace: Columns, event: str, least: float) -> Monitor:
     return Monitor.of(claim, times[1:], np.full(len(gaps), least), gaps)
 
 
-def check_monitors(setup: Setup, trace: Columns) -> dict[str, Monitor]:
+def _check_monitors(setup: Setup, trace: Columns) -> dict[str, Monitor]:
     times, jobs, tick = trace["time"], trace["idle"], setup.task.tick
-    miss = np.linalg.norm(trace["dynamics"] - trace["job_prediction"], axis=1)
+    model_error = np.linalg.norm(trace["dynamics"] - trace["job_prediction"], axis=1)
     value, estimate = trace["lyapunov"], trace["lyapunov_estimate"]
-    ceiling, allowed = trace["lyapunov_bound"], trace["mismatch_bound"]
+    limit, allowed = trace["lyapunov_bound"], trace["mismatch_bound"]
     stated = setup.delay.bound(setup.task.capacity) * (1 + trace["learned"])
     everywhere = {
         "mismatch": ("ψ ≤ φ", trace["mismatch"], allowed),
@@ -185,23 +153,20 @@ def check_monitors(setup: Setup, trace: Columns) -> dict[str, Monitor]:
             setup.slack * allowed,
         ),
         "estimate": ("V ≤ V̂", value, estimate),
-        "estimate_below_bound": ("V̂ ≤ V̄", estimate, ceiling),
-        "lyapunov": ("V ≤ V̄", value, ceiling),
+        "estimate_below_bound": ("V̂ ≤ V̄", estimate, limit),
+        "lyapunov": ("V ≤ V̄", value, limit),
         "error": ("‖e‖ ≤ ē", trace["tracking_error"], trace["error_bound"]),
     }
     at_jobs = {
-        "prediction": ("‖f − μ‖ ≤ η", miss, trace["job_final_bound"]),
+        "prediction": ("‖f − μ‖ ≤ η", model_error, trace["job_final_bound"]),
         "delay": ("Δ ≤ Δ̄", trace["job_seconds"] + trace.get("job_wait", 0.0), stated),
     }
     return {
         **{k: Monitor.of(c, times[jobs], a[jobs], b[jobs]) for k, (c, a, b) in at_jobs.items()},
         **{k: Monitor.of(c, times, a, b) for k, (c, a, b) in everywhere.items()},
-        "send_gap": shortest_gap(trace, "sent", tick),
-        "update_gap": shortest_gap(trace, "learned", tick),
+        "send_gap": inter_event_monitor(trace, "sent", tick),
+        "update_gap": inter_event_monitor(trace, "learned", tick),
     }
-
-
-FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,7 +190,7 @@ class Trace:
         robot, joints = setup.scenario.robot, setup.joints
         columns = {
             **recorded,
-            **theory_columns(setup, recorded),
+            **_bound_columns(setup, recorded),
             "site": site_positions(robot, recorded["state"][:, :joints]),
             "reference_site": site_positions(robot, recorded["reference"][:, :joints]),
         }
@@ -236,7 +201,7 @@ class Trace:
             "slack": setup.slack,
             **dataclasses.asdict(setup.mismatch),
         }
-        return cls(header, columns, check_monitors(setup, columns))
+        return cls(header, columns, _check_monitors(setup, columns))
 
     def save(self, path: PathLike) -> None:
         """Write the trace as a numpy `.npz` file."""
@@ -251,3 +216,107 @@ class Trace:
         with well_formed(path, "trace"):
             monitors = {name: Monitor(**stored) for name, stored in header.pop("monitors").items()}
         return cls(header, columns, monitors)
+
+
+class Recorder:
+    """Copies the simulator's signals on every tick. docs/formats.md describes the columns.
+
+    Args:
+        truth: the simulator's own parts, by their names in `_COLUMNS`.
+        record: keep every signal, for `trace`.
+        render: keep `trails`.
+
+    Attributes:
+        trails: for each arm, the (state after the tick, sent, learned) of its last ticks.
+    """
+
+    def __init__(
+        self,
+        truth: Mapping[str, BatchState],
+        nodes: Nodes,
+        buffers: StepBuffers,
+        record: bool,
+        render: bool,
+    ) -> None:
+        self._parts = {
+            **truth,
+            "node": nodes.states,
+            "measurement": nodes.measurements,
+            "measured_tracking": nodes.tracking,
+            "clock": nodes.clock,
+            "job": nodes.jobs,
+            "learner": nodes.learners,
+            "sender": nodes.sender,
+        }
+        self._buffers, self._record, self._render = buffers, record, render
+        self._columns = _COLUMNS | _FLEET_COLUMNS if buffers.arms > 1 else _COLUMNS
+        self._episodes: dict[int, tuple[Setup, int]] = {}
+        self._rows: dict[int, list[dict[str, Any]]] = {}
+        self._open_rows: dict[int, dict[str, Any]] = {}
+        self.trails: dict[int, deque[tuple[Vector, bool, bool]]] = {}
+
+    def start(self, arm: int, setup: Setup, seed: int) -> None:
+        self._episodes[arm] = setup, seed
+        if self._record:
+            self._rows[arm] = []
+        if self._render:
+            self.trails[arm] = deque(maxlen=_TRAIL_TICKS)
+
+    def _read(self, arm: int, part: str, name: str) -> Any:
+        values = self._parts[part][name]
+        return values.item(arm) if values.ndim == 1 else values[arm].copy()
+
+    def _error_acceleration(self, arm: int, dynamics: Vector) -> Vector:
+        """ë = M⁻¹τ + f − q̈_r, for this f."""
+        driven = self._read(arm, "plant", "inverse_mass") @ self._read(arm, "plant", "torque")
+        acceleration: Vector = (
+            driven + dynamics - self._read(arm, "clock", "reference_acceleration")
+        )
+        return acceleration
+
+    def before_physics(self, arms: Indices) -> None:
+        """Record the start of the tick, and its decisions."""
+        for arm in arms.tolist() if self._record else ():
+            row = {name: self._read(arm, *source) for name, source in self._columns.items()}
+            row["time"] = self._read(arm, "clock", "tick") * self._read(arm, "clock", "period")
+            row["predicted_acceleration"] = self._error_acceleration(arm, row["prediction"])
+            self._open_rows[arm] = row
+
+    def after_physics(self, arms: Indices) -> None:
+        """Record the end of the tick, where the command is oldest."""
+        for arm in arms.tolist():
+            if self._record:
+                outcome = self._buffers.arm_outcomes[self._read(arm, "node", "row")]
+                dynamics = self._read(arm, "plant", "dynamics")
+                row = self._open_rows.pop(arm)
+                row["end_error"] = self._read(arm, "tracking", "error")
+                row["end_acceleration"] = self._error_acceleration(arm, dynamics)
+                row["cost"], row["failed"] = outcome["cost"], outcome["failed"]
+                self._rows[arm].append(row)
+            if self._render:
+                events = self._read(arm, "sender", "sent"), self._read(arm, "job", "learned")
+                self.trails[arm].append((self._read(arm, "plant", "state"), *events))
+
+    def get_state(self) -> dict[str, Any]:
+        return {
+            "rows": {arm: rows.copy() for arm, rows in self._rows.items()},
+            "trails": {arm: trail.copy() for arm, trail in self.trails.items()},
+        }
+
+    def check_state(self, state: dict[str, Any]) -> None:
+        if self._record and not state.get("rows"):
+            raise InputError("The snapshot has no trace, and this environment records one.")
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        for arm in self._rows:
+            self._rows[arm] = state["rows"][arm].copy()
+        for arm in self.trails:
+            self.trails[arm] = deque(state.get("trails", {}).get(arm, ()), maxlen=_TRAIL_TICKS)
+
+    def trace(self, arm: int) -> Trace | None:
+        """The arm's episode so far, or None if no tick has been recorded."""
+        rows = self._rows.get(arm)
+        if not rows:
+            return None
+        columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        return Trace.from_recording(*self._episodes[arm], columns)

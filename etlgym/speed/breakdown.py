@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 
 from etlgym.bench.tables import Table
-from etlgym.env.arms import Arms
 from etlgym.env.core import TriggerEnv
-from etlgym.env.fleets import Fleets
 from etlgym.env.vector import make_vec
+from etlgym.simulation.step import Simulator
 from etlgym.speed.steps import ARMS, TICKS, Stepper, batch_of
 from etlgym.speed.timing import HEAVY, LIGHT, pattern
 
 _PARTS = ("MuJoCo, M and f", "Gaussian processes", "score, observation and info")
 
 
-def _timed_episode(case: Stepper, arms: Arms | Fleets) -> list[float]:
+def _timed_episode(case: Stepper, simulator: Simulator) -> list[float]:
     """Microseconds for each arm and tick in each of `_PARTS`, and in the rest."""
     physics, learning, reporting = _PARTS
     spent = Counter[str]()
@@ -31,12 +30,13 @@ def _timed_episode(case: Stepper, arms: Arms | Fleets) -> list[float]:
         return result
 
     places = [
-        (physics, arms.loop.plant, "advance"),
-        (learning, arms.loop.learners, "predict"),
-        (learning, arms.loop.learners, "learn"),
-        (reporting, arms, "_report"),
-        (reporting, arms.reports, "info"),
-        (reporting, arms.reports, "infos"),
+        (physics, simulator.plant, "advance"),
+        (learning, simulator.nodes.learners, "predict"),
+        (learning, simulator.nodes.learners, "learn"),
+        (reporting, simulator, "_score_and_measure"),
+        (reporting, simulator.nodes, "_write_outputs"),
+        (reporting, simulator.buffers, "info"),
+        (reporting, simulator.buffers, "vector_info"),
     ]
     case.env.reset(seed=0)
     for part, owner, name in places:
@@ -50,7 +50,7 @@ def _timed_episode(case: Stepper, arms: Arms | Fleets) -> list[float]:
 
 def _alone(periods: tuple[int, int]) -> list[float]:
     env = TriggerEnv()
-    return _timed_episode(Stepper(env, pattern(periods, TICKS)), env.arms)
+    return _timed_episode(Stepper(env, pattern(periods, TICKS)), env.simulator)
 
 
 def _in_a_batch(periods: tuple[int, int]) -> list[float]:

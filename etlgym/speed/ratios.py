@@ -44,7 +44,7 @@ def scikit_learn(rounds: int) -> Table:
     timers = {name: partial(seconds, partial(_episode, env)) for name, env in envs.items()}
     times, rows = interleaved(-(-rounds // 3), timers), []
     for name, env in envs.items():
-        counts = (env.arms.reports.info(0)[key] for key in ("sends", "updates", "predictions"))
+        counts = (env.simulator.buffers.info(0)[key] for key in ("sends", "updates", "predictions"))
         rows.append([name, f"{1e3 * times[name]:.0f}", f"{times[name] / times['gp']:.1f}", *counts])
     return Table(["double-trigger episode", "ms", "ratio", "sends", "updates", "predictions"], rows)
 
@@ -97,7 +97,7 @@ def snapshot(rounds: int) -> Table:
             20 * rounds, {name: partial(seconds, work) for name, work in works.items()}
         )
         cells = [f"{1e6 * time:.0f} µs = {time / step_time:.1f} steps" for time in times.values()]
-        rows.append([env.arms.reports.info(0)["data_size"], *cells])
+        rows.append([env.simulator.buffers.info(0)["data_size"], *cells])
     return Table(["samples held", "get_state", "set_state", "deepcopy"], rows)
 
 

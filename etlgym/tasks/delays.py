@@ -1,6 +1,5 @@
-"""How long the node takes for one operation, a prediction or an update, on N samples."""
+"""Models of the computation time of one operation, a prediction or an update, on N samples."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from typing import Protocol
 
 from etlgym.base.compiled import inlined
 from etlgym.base.errors import check_number
-from etlgym.base.records import Array, BatchSection, BatchState, Indices, Record, record_type
+from etlgym.base.records import Record
 
 
 class DelayModel(Protocol):
@@ -35,30 +34,30 @@ class QuadraticDelay:
     always_full: bool = False
 
     def __call__(self, size: int, draw: float) -> float:
-        return _quadratic(self, size, draw)
+        return quadratic_delay(self, size, draw)
 
     def bound(self, size: int) -> float:
         return _quadratic_bound(self, size)
 
 
 @inlined
-def _plain_time(delay: Record, size: int) -> float:
+def _nominal_delay(delay: Record, size: int) -> float:
     counted = delay.capacity if delay.always_full else size
     return delay.coefficient * counted * counted
 
 
 @inlined
 def _quadratic_bound(delay: Record, size: int) -> float:
-    return _plain_time(delay, size) * (1.0 + delay.jitter)
+    return _nominal_delay(delay, size) * (1.0 + delay.jitter)
 
 
 @inlined
-def _quadratic(delay: Record, size: int, draw: float) -> float:
+def quadratic_delay(delay: Record, size: int, draw: float) -> float:
     """`delay` is a `QuadraticDelay`, or a record with its fields."""
     regular = 1.0 - delay.overrun_probability
     if draw >= regular:
         return delay.overrun_factor * _quadratic_bound(delay, delay.capacity)
-    return _plain_time(delay, size) * (1.0 + delay.jitter * (2.0 * draw / regular - 1.0))
+    return _nominal_delay(delay, size) * (1.0 + delay.jitter * (2.0 * draw / regular - 1.0))
 
 
 @dataclass(frozen=True)
@@ -90,46 +89,3 @@ DELAYS: dict[str, Callable[..., DelayModel]] = {
 def whole_ticks(seconds: float, tick: float) -> int:
     """A delay rounded up to ticks, at least one. Rounding noise does not add a tick."""
     return max(1, math.ceil(min(seconds / tick, 1e15) - 1e-9))
-
-
-class Delays(BatchSection):
-    """Each arm's delay model. A `QuadraticDelay` is compiled, and any other is asked in Python."""
-
-    RECORD = record_type(
-        is_compiled=bool,
-        coefficient=float,
-        capacity=int,
-        jitter=float,
-        overrun_probability=float,
-        overrun_factor=float,
-        always_full=bool,
-        seconds=float,  # of the latest operation
-        typical_seconds=float,  # of one on as many samples, with the middle draw
-    )
-
-    def __init__(self, whole: BatchState, name: str) -> None:
-        super().__init__(whole, name)
-        self.in_python: dict[int, DelayModel] = {}
-
-    def start(self, arm: int, model: DelayModel) -> None:
-        if isinstance(model, QuadraticDelay):
-            self.clear(arm, is_compiled=True, **dataclasses.asdict(model))
-            self.in_python.pop(arm, None)
-        else:
-            self.clear(arm)
-            self.in_python[arm] = model
-
-    def ask_python(self, arms: Indices, sizes: Indices, draws: Array) -> None:
-        """Do for the other models what `time_operation` does for the compiled one."""
-        for arm in arms.tolist():
-            if model := self.in_python.get(arm):
-                self["seconds"][arm] = model(sizes.item(arm), draws.item(arm))
-                self["typical_seconds"][arm] = model(sizes.item(arm), 0.5)
-
-
-@inlined
-def time_operation(delay: Record, size: int, draw: float) -> float:
-    if delay.is_compiled:
-        delay.seconds = _quadratic(delay, size, draw)
-        delay.typical_seconds = _quadratic(delay, size, 0.5)
-    return delay.seconds

@@ -1,12 +1,14 @@
 """The constants of a task, which a policy may read. Nothing here runs an episode."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Matrix, Vector
+from etlgym.base.seeds import generator
 from etlgym.control.certificates import (
     CERTIFICATES,
     Certificate,
@@ -16,6 +18,7 @@ from etlgym.control.certificates import (
 )
 from etlgym.control.computed_torque import ErrorDynamics
 from etlgym.learning.learner import LearnerSpec
+from etlgym.plants.plant import dynamics_at
 from etlgym.tasks.calibration import calibration_for
 from etlgym.tasks.delays import DELAYS, DelayModel, UserDelay, whole_ticks
 from etlgym.tasks.links import link_of
@@ -73,7 +76,7 @@ class Setup:
             )
 
     def _check_initial_data(self) -> tuple[Matrix, Matrix] | None:
-        data, room = self.task.initial_data, self.task.capacity
+        data, capacity = self.task.initial_data, self.task.capacity
         if not isinstance(data, list | tuple):
             given, count = None, data
         else:
@@ -90,9 +93,21 @@ class Setup:
                     f"initial_data must be a count, or (states, labels): finite arrays of shapes "
                     f"(N, {2 * self.joints}) and (N, {self.joints})."
                 )
-        if count > room:
-            raise InputError(f"initial_data has {count} samples, more than capacity = {room}.")
+        if count > capacity:
+            raise InputError(f"initial_data has {count} samples, more than capacity = {capacity}.")
         return given
+
+    def initial_data(self, seed: int) -> Iterable[tuple[Vector, Vector]]:
+        """The (state, label) pairs that the learner holds before an episode's first measurement."""
+        count = self.task.initial_data
+        if self.given_data is not None:
+            return zip(*self.given_data, strict=True)
+        if not (isinstance(count, int) and count):
+            return ()
+        random = generator(seed, "data")
+        states = self.scenario.visited_states(count, random)
+        labels = random.normal(dynamics_at(self.scenario.robot, states), self.task.label_noise)
+        return zip(states, labels, strict=True)
 
     def tradeoff(self, error_bound: float, periods: Vector | None = None) -> Tradeoff:
         """The control periods and job lengths that meet an ultimate error bound."""

@@ -36,7 +36,7 @@ def test_a_whole_episode_keeps_its_spaces_types_and_score(env):
     policy, (observation, info) = etlgym.make_policy("double-trigger", env), env.reset(seed=0)
     types, start = (
         {key: type(value) for key, value in info.items()},
-        env.arms.loop.actual["error"].reshape(2, -1).copy(),
+        env.simulator.tracking["error"].reshape(2, -1).copy(),
     )
     assert REQUIRED.items() <= types.items() and set(types.values()) == {
         int,
@@ -55,7 +55,7 @@ def test_a_whole_episode_keeps_its_spaces_types_and_score(env):
         if kept:
             np.testing.assert_equal(last, kept)
             excess = (
-                env.arms.loop.actual["error"].reshape(2, -1)
+                env.simulator.tracking["error"].reshape(2, -1)
                 - expm(np.array([[0, 1], [-100, -50]]) * tick / 200) @ start
             )
             assert info["excess_error"] == pytest.approx(np.linalg.norm(excess))

@@ -14,10 +14,10 @@ PENDULUM = etlgym.make("Pendulum-v0", capacity=12, delay_coefficient=1e-4, ticks
 
 
 @given(st.lists(st.booleans(), min_size=80, max_size=80))
-def test_the_schedule_is_the_exact_arithmetic_one(wishes):
+def test_the_schedule_is_the_exact_arithmetic_one(requests):
     _, info = PENDULUM.reset(seed=0)
     size, due, jobs, updates, worked = 1, 0, 0, 0, Fraction(0)
-    for tick, learn in enumerate(wishes):
+    for tick, learn in enumerate(requests):
         assert info["learner_idle"] == (tick == due)
         if tick == due:
             assert info["compute_time"] == pytest.approx(float(worked))
@@ -121,9 +121,9 @@ def test_an_initial_data_set_is_held_and_not_counted():
         env = etlgym.make("Pendulum-v0", initial_data=data)
         _, info = env.reset(seed=0)
         assert (info["data_size"], info["updates"]) == (size, 0)
-    learners = env.arms.loop.learners
+    learners = env.simulator.nodes.learners
     learners["state"][0] = states[1]
-    learners.predict(env.arms.every)
+    learners.predict(env.simulator.envs)
     assert learners["prediction"].item() == pytest.approx(-4, abs=1e-3)
 
 

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import etlgym
-from etlgym.loop.channel import Channel, deliver, listen, transmit
-from etlgym.loop.tick import LoopStates
+from etlgym.base.records import BatchState, record_type
+from etlgym.node.sender import Sender, read_acks, send_command
+from etlgym.simulation.channel import Channels, acknowledge, deliver, transmit
 from etlgym.tasks.links import BurstyLink
 
 
@@ -27,24 +28,33 @@ def test_a_jittered_latency_is_uniform_over_its_range():
     assert (link.mean_latency, link.longest_latency) == (3.5, 5)
 
 
+class BothEnds(BatchState):
+    RECORD = record_type(sender=Sender.RECORD, channel=Channels.RECORD)
+
+
 @given(st.data(), st.integers(0, 3), st.integers(0, 3))
 def test_the_channel_is_the_brute_force_one(data, least, jitter):
     """Each command is its tick's number. One that has been overtaken is never applied."""
     one_tick = st.tuples(st.booleans(), st.booleans(), st.integers(least, least + jitter))
     ticks = [(True, False, least), *data.draw(st.lists(one_tick, min_size=40, max_size=40))]
-    channels, applied = Channel(LoopStates(1, 1), "channel", least + jitter), np.zeros(1)
-    channel, ring, sent = channels.records[0], (channels.packets[0], channels.torques[0]), {}
+    ends, round_trip = BothEnds(1, 1), max(1, 2 * (least + jitter))
+    sender, channel = ends.records[0].sender, ends.records[0].channel
+    history = Sender(ends, "sender", round_trip).history[0]
+    packets = Channels(ends, "channel", round_trip).packets[0]
+    acks, applied, sent = np.zeros(round_trip, int), np.zeros(1), {}
     for tick, (send, down, latency) in enumerate(ticks):
         now = SimpleNamespace(tick=tick, joints=1, link_down=down, latency=latency)
-        listen(channel, now, *ring)
+        acknowledge(packets, now, acks)
+        read_acks(sender, now, history, acks)
         known_lost = {s for s, (lost, way) in sent.items() if lost and s + max(1, 2 * way) <= tick}
         trusted = max(sent.keys() - known_lost, default=0)
-        assert (channel.believed[0], channel.known_losses) == (trusted, len(known_lost))
-        assert channel.command_lost == (trusted != max(sent, default=0))
+        assert (sender.held[0], sender.known_losses) == (trusted, len(known_lost))
+        assert sender.command_lost == (trusted != max(sent, default=0))
         if send:
             sent[tick] = down, latency
-            transmit(channel, now, *ring, np.array([float(tick)]))
-        deliver(channel, now, *ring, applied)
+            send_command(sender, now, history, np.array([float(tick)]))
+            transmit(packets, now, sender.held)
+        deliver(channel, packets, now, applied)
         arrived = [s for s, (lost, way) in sent.items() if not lost and s + way <= tick]
         assert applied[0] == channel.applied_tick == max(arrived, default=0)
 
@@ -83,18 +93,20 @@ def test_two_policies_on_one_seed_meet_the_same_world():
 
 
 def test_delays_and_disturbances_do_not_depend_on_the_actions():
-    delays, pushes = [], []
+    delays, disturbances = [], []
     for seed in (0, 1):
         env = etlgym.make("PandaNoisy-v0", delay=lambda size, draw: 0.002 * draw, record=True)
         env.reset(seed=5)
         for action in random_actions(100, seed):
             env.step(action)
-            pushes.append(env.arms.loop.plant["disturbance"][0].tolist())
+            disturbances.append(env.simulator.plant["disturbance"][0].tolist())
         delays.append(env.trace()["job_seconds"])
     alike = random_actions(100, 0)[:, 1] == random_actions(100, 1)[:, 1]
     np.testing.assert_array_equal(delays[0][alike], delays[1][alike])
     assert len(set(delays[0])) == 100
-    assert pushes[:100] == pushes[100:] and np.std(pushes) == pytest.approx(0.3, rel=0.15)
+    assert disturbances[:100] == disturbances[100:] and np.std(disturbances) == pytest.approx(
+        0.3, rel=0.15
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,15 +131,15 @@ def test_the_command_is_the_computed_torque_law_clipped():
     _, info = env.reset(seed=0)
     for _ in range(30):
         wanted = (
-            env.arms.loop.clock["reference_acceleration"][0]
+            env.simulator.nodes.clock["reference_acceleration"][0]
             - 100 * info["error"][:7]
             - 50 * info["error"][7:]
             - info["prediction"]
         )
-        torque = env.arms.loop.plant["mass"][0] @ wanted
+        torque = env.simulator.plant["mass"][0] @ wanted
         *_, info = env.step((1, 1))
         np.testing.assert_allclose(
-            env.arms.loop.plant["torque"][0], np.clip(torque, -limits, limits), atol=1e-9
+            env.simulator.plant["torque"][0], np.clip(torque, -limits, limits), atol=1e-9
         )
         clipped += (np.abs(torque) > limits).any()
     assert 0 < clipped < 30

@@ -3,7 +3,7 @@ import pytest
 from helpers import trace_of
 
 import etlgym
-from etlgym.simulation.trace import shortest_gap
+from etlgym.simulation.trace import inter_event_monitor
 
 
 def test_a_trace_opens_whole(folder):
@@ -44,11 +44,11 @@ def test_a_payload_breaks_the_prediction_bound_when_it_changes():
     assert change <= trace.monitors["prediction"].first_crossing < change + 0.2
 
 
-def test_the_shortest_gap_is_measured():
+def test_the_inter_event_monitor_is_measured():
     trace = trace_of("periodic+periodic", parameters={"send_period": 3, "max_hold": 0}, ticks=100)
     assert 0.005 / trace.monitors["send_gap"].worst_ratio == pytest.approx(0.015)
-    assert shortest_gap(trace.columns, "sent", 0.015).held
-    assert not shortest_gap(trace.columns, "sent", 0.02).held
+    assert inter_event_monitor(trace.columns, "sent", 0.015).held
+    assert not inter_event_monitor(trace.columns, "sent", 0.02).held
 
 
 def test_a_trace_needs_recording():

@@ -1,1 +1,0 @@
-"""One tick of the networked loop: sensor, compute node, controller and channel."""

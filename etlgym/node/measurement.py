@@ -1,0 +1,47 @@
+"""The node's only input: what it is told about one sampling period."""
+
+from etlgym.base.compiled import inlined, row_dot
+from etlgym.base.records import PER_JOINT, SQUARE, STATE, BatchSection, Record, Vector, record_type
+
+#: The values of an entry of `acks`.
+NO_ACK, DELIVERED, LOST = range(3)
+#: The longest round trip in ticks: the largest latency and jitter, both ways, on 1 ms ticks.
+MAX_ROUND_TRIP = 4000
+
+
+class Measurements(BatchSection):
+    """The simulator, or the user's own loop, fills this in. The node only reads it."""
+
+    RECORD = record_type(
+        # Before `Nodes.observe`
+        state=STATE,  # x = (q, q̇)
+        has_label=bool,
+        label=PER_JOINT,  # y, a noisy sample of f(x)
+        mass=SQUARE,  # M(q)
+        inverse_mass=SQUARE,
+        # The answers that arrived on this tick. Entry t % len(Sender.history) is for tick t.
+        acks=("i1", MAX_ROUND_TRIP),
+        # What the channel announces to all of its arms
+        arms=int,
+        slots=int,  # the sends that it carries on one tick
+        requests=int,  # the arms that asked to send on the last tick
+        # Between `Nodes.observe` and `Nodes.act`
+        slot_granted=bool,
+    )
+
+
+@inlined
+def velocity_without_f(measurement: Record, torque: Vector, now: Record, out: Vector) -> None:
+    """q̇ + ε M⁻¹τ: the velocity one tick later, if f were zero."""
+    n = now.joints
+    for i in range(n):
+        acceleration = row_dot(measurement.inverse_mass, i, torque, n)
+        out[i] = measurement.state[n + i] + now.period * acceleration
+
+
+@inlined
+def finite_difference_label(measurement: Record, expected: Vector, now: Record) -> None:
+    """Set y = (q̇ − expected)/ε, where `expected` is the last tick's `velocity_without_f`."""
+    n = now.joints
+    for i in range(n):
+        measurement.label[i] = (measurement.state[n + i] - expected[i]) / now.period

@@ -1,0 +1,300 @@
+"""The nodes of a batch of arms. On each tick, fill in `measurements`, `observe`, and then `act`.
+
+The learners and a user's delay model may be Python code, so each of the two halves is two compiled
+functions with those calls between them.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from etlgym.base.compiled import bind, compiled
+from etlgym.base.records import (
+    Array,
+    BatchState,
+    Cube,
+    Flags,
+    Indices,
+    Records,
+    Stateful,
+    Vector,
+    record_type,
+)
+from etlgym.base.seeds import BLOCK, generator
+from etlgym.control.computed_torque import (
+    Controller,
+    Tracking,
+    compare_with_held,
+    compute_control,
+    refresh_command,
+    store_sent_state,
+    update_tracking,
+)
+from etlgym.learning.builtin import LEARNERS
+from etlgym.learning.gp import GaussianProcesses
+from etlgym.learning.learner import Learners, PythonLearners
+from etlgym.node.clock import Clock, advance_clock
+from etlgym.node.features import (
+    FeatureState,
+    write_features,
+    write_load_features,
+    write_price_features,
+    write_state_features,
+)
+from etlgym.node.info import NodeOutputs, write_info
+from etlgym.node.jobs import (
+    Delays,
+    Jobs,
+    Queues,
+    add_update,
+    deliver_job,
+    enqueue_job,
+    set_query,
+    start_job,
+)
+from etlgym.node.measurement import Measurements
+from etlgym.node.sender import Sender, read_acks, request_send, send_command
+from etlgym.node.trends import TrendState, write_trend_features
+from etlgym.plants.trajectory import Reference
+from etlgym.tasks.scenario import resolve
+from etlgym.tasks.setup import Setup
+
+
+class _NodeStates(BatchState):
+    RECORD = record_type(
+        measurement=Measurements.RECORD,
+        now=Clock.RECORD,
+        tracking=Tracking.RECORD,  # of the measured state
+        job=Jobs.RECORD,
+        delay=Delays.RECORD,
+        queue=Queues.RECORD,
+        controller=Controller.RECORD,
+        sender=Sender.RECORD,
+        features=FeatureState.RECORD,
+        trends=TrendState.RECORD,
+        first_of_fleet=int,  # the arm whose queue this one uses
+        row=int,  # in the outputs
+    )
+
+
+class Nodes(Stateful):
+    """The trigger's inputs, the learner and the controller of each arm. The caller is the trigger.
+
+    Args:
+        setup: of any of the arms. They share its robot, period, learner and fleet size.
+        outputs, rows: where each arm's observation and info are written.
+        round_trip: the most ticks that an acknowledgement can take.
+
+    Attributes:
+        measurements: the input.
+        sender, controller: an arm transmits `controller["command"]` on `sender["command_tick"]`.
+    """
+
+    STATE = ("states", "learners", "clock", "sender")
+
+    def __init__(
+        self, setup: Setup, outputs: NodeOutputs, rows: Indices, round_trip: int, threads: int = 1
+    ) -> None:
+        arms, fleet_size = len(rows), setup.task.arms
+        self.states = states = _NodeStates(arms, setup.joints)
+        states["first_of_fleet"][:] = np.arange(arms) // fleet_size * fleet_size
+        states["row"][:] = rows
+        self.outputs, self.learners = outputs, _make_learners(setup, arms, threads)
+        self.measurements = Measurements(states, "measurement")
+        self.clock, self.tracking = (
+            Clock(states, "now", setup.task.tick),
+            Tracking(states, "tracking"),
+        )
+        self.jobs, self._delays = Jobs(states, "job"), Delays(states, "delay")
+        self.controller = Controller(states, "controller")
+        self.sender = Sender(states, "sender", round_trip)
+        self._queues, self._trends = Queues(states, "queue"), TrendState(states, "trends")
+        self._features = FeatureState(states, "features")
+
+        #: Scratch buffer for the indices of the arms whose learner is called next.
+        self._selected = np.arange(arms)
+        shared = {"nodes": states.records, "learners": self.learners.records}
+        self._receive = bind(
+            _receive,
+            **shared,
+            references=self.clock.references,
+            draws=self.clock.draws,
+            selected=self._selected,
+        )
+        self._write_outputs = bind(
+            _write_outputs,
+            **shared,
+            history=self.sender.history,
+            observations=outputs.observations,
+            scalars=outputs.scalars,
+            vectors=outputs.vectors,
+            **outputs.groups.offsets(),
+        )
+        self._read_actions = bind(_read_actions, nodes=states.records, selected=self._selected)
+        self._execute = bind(_execute, **shared, history=self.sender.history)
+
+    def observe(self, arms: Indices) -> None:
+        """Go to the next tick, and write the observation and the info of its measurement."""
+        if idle := self._receive(arms):
+            self.learners.predict(self._selected[:idle])
+            if self._delays.in_python:
+                self._call_delay_models(idle, "predict_draw")
+        if self._write_outputs(arms):
+            self.clock.load_next_blocks(arms)
+
+    def act(self, arms: Indices, actions: Flags) -> None:
+        """Carry out each arm's (send, learn). Jobs join their queue in the order of `arms`."""
+        if learning := self._read_actions(arms, actions):
+            self.learners.learn(self._selected[:learning])
+            if self._delays.in_python:
+                self._call_delay_models(learning, "update_draw")
+        self._execute(arms)
+
+    def _call_delay_models(self, count: int, draw: str) -> None:
+        self._delays.call_python(self._selected[:count], self.learners["samples"], self.clock[draw])
+
+    def start(
+        self,
+        arm: int,
+        setup: Setup,
+        seed: int,
+        reference: Reference,
+        initial_data: Iterable[tuple[Vector, Vector]],
+    ) -> None:
+        """Begin an episode, and `observe` its first measurement, which must be filled in."""
+        task, limits = setup.task, setup.scenario.robot.torque_limits
+        self.clock.start(arm, reference, seed)
+        self.tracking.start(arm, setup.dynamics, task.tick)
+        self.jobs.clear(arm, has_label=self.measurements["has_label"][arm])
+        self._delays.start(arm, setup.delay)
+        self._queues.clear(arm)
+        self.controller.start(arm, setup.dynamics, limits, task.refresh_on_delivery)
+        self.sender.start(arm, streams_state=task.trigger_channel == "actuator")
+        self._features.start(arm, task, setup.link.mean_latency)
+        self._trends.clear(arm)
+        policy_seed = generator(seed, "policy").integers(2**31)
+        self.outputs.scalars["policy_seed"][self.states["row"][arm]] = policy_seed
+
+        # The first sample is added at no cost and with no delay. The first f̂ is predicted there.
+        this_arm, state = np.array([arm]), self.measurements["state"][arm]
+        self.learners.start(arm, setup.learner_spec)
+        for sample in initial_data:
+            self.learners.give(arm, *sample)
+        if self.measurements["has_label"][arm]:
+            self.learners.give(arm, state, self.measurements["label"][arm])
+        self.learners["state"][arm] = state
+        self.learners.predict(this_arm)
+        self.observe(this_arm)
+
+
+def _make_learners(setup: Setup, arms: int, threads: int) -> Learners:
+    task = setup.task
+    if task.learner == "gp" and task.forgetting == "oldest":
+        return GaussianProcesses(arms, setup.joints, task.capacity, threads)
+    return PythonLearners(arms, setup.joints, resolve(task.learner, LEARNERS))
+
+
+@compiled
+def _receive(
+    nodes: Records,
+    learners: Records,
+    references: Array,
+    draws: Cube,
+    selected: Indices,
+    arms: Indices,
+) -> int:
+    """Read the measurement. Deliver a job that is due, and set the query of the next one.
+
+    Puts the arms that start a job in `selected`, and returns their count.
+    """
+    count = 0
+    for arm in arms:
+        node, now = nodes[arm], nodes[arm].now
+        advance_clock(now, references[arm], draws[arm])
+        update_tracking(node.tracking, now, node.measurement.state)
+        node.job.idle = now.tick >= node.job.due_tick
+        if node.job.idle:
+            deliver_job(node.job, now, learners[arm])
+            set_query(node.job, now, learners[arm], node.measurement)
+            selected[count] = arm
+            count += 1
+    return count
+
+
+@compiled
+def _write_outputs(
+    nodes: Records,
+    learners: Records,
+    history: Records,
+    observations: np.ndarray,
+    scalars: Records,
+    vectors: Cube,
+    prices_at: int,
+    load_at: int,
+    trends_at: int,
+    state_at: int,
+    arms: Indices,
+) -> bool:
+    """Compute the command that a send would carry, then the info and the observation.
+
+    Returns whether any arm is at the last tick of its clock's block.
+    """
+    block_ends = False
+    for arm in arms:
+        node, now, learner = nodes[arm], nodes[arm].now, learners[arm]
+        measurement, controller, prediction = node.measurement, node.controller, node.job.prediction
+        if node.job.idle:
+            start_job(node.job, now, learner, node.delay)
+        read_acks(node.sender, now, history[arm], measurement.acks)
+        compute_control(controller, now, measurement.mass, node.tracking.error, prediction)
+        compare_with_held(controller, now, measurement.inverse_mass, prediction, node.sender.held)
+
+        info, observation = scalars[node.row], observations[node.row]
+        write_info(info, vectors[node.row], node, nodes[node.first_of_fleet].queue, learner.samples)
+        write_features(observation, node, info)
+        if prices_at:
+            write_price_features(observation[prices_at:], info)
+        if load_at:
+            write_load_features(observation[load_at:], node, info)
+        if trends_at:
+            write_trend_features(observation[trends_at:], node, info)
+        if state_at:
+            write_state_features(observation[state_at:], node)
+        block_ends |= now.tick % BLOCK == BLOCK - 1
+    return block_ends
+
+
+@compiled
+def _read_actions(nodes: Records, selected: Indices, arms: Indices, actions: Flags) -> int:
+    """A send needs a slot. An update needs a label, and a job that starts on this tick.
+
+    Puts the arms that learn in `selected`, and returns their count.
+    """
+    count = 0
+    for arm in arms:
+        node = nodes[arm]
+        request_send(node.sender, node.now, actions[arm, 0], node.measurement.slot_granted)
+        node.job.learned = actions[arm, 1] and node.job.idle and node.job.has_label
+        if node.job.learned:
+            selected[count] = arm
+            count += 1
+    return count
+
+
+@compiled
+def _execute(nodes: Records, learners: Records, history: Records, arms: Indices) -> None:
+    """Queue the new job, and send the command."""
+    for arm in arms:
+        node, now = nodes[arm], nodes[arm].now
+        job, controller = node.job, node.controller
+        if job.learned:
+            add_update(job, now, learners[arm], node.delay)
+        if job.idle:
+            enqueue_job(job, now, nodes[node.first_of_fleet].queue)
+
+        if node.sender.sent:
+            store_sent_state(controller, node.measurement.mass, now.joints)
+            send_command(node.sender, now, history[arm], controller.command)
+        elif controller.refreshes and job.idle:
+            refresh_command(controller, job.prediction, now.joints)
+            send_command(node.sender, now, history[arm], controller.command)

@@ -1,0 +1,49 @@
+"""Which tasks can share one simulator, and how much memory a batch may take."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from etlgym.base.errors import InputError
+from etlgym.base.records import MAX_JOINTS
+from etlgym.base.seeds import BLOCK
+from etlgym.base.user_code import pack
+from etlgym.learning.factor import factor_length, room_for
+from etlgym.simulation.world import VECTORS
+from etlgym.tasks.setup import Setup
+
+MAX_BATCH_BYTES = 2**33
+#: An arm's records and its MuJoCo data, rounded up.
+_FIXED_BYTES = 2**19
+
+
+def _bytes_per_arm(setup: Setup) -> int:
+    task = setup.task
+    models = task.experts if task.learner == "local-experts" else 1
+    factors = models * factor_length(setup.joints, room_for(task.capacity))
+    blocks = setup.joints * BLOCK * (2 * VECTORS + 2)
+    packets = 4 * setup.link.longest_latency * MAX_JOINTS
+    return _FIXED_BYTES + 8 * (factors + blocks + packets)
+
+
+def check_memory(setups: Sequence[Setup], copies: float) -> None:
+    """Refuse a batch with so many copies of each of these tasks, before any of it is built."""
+    arms = copies * sum(setup.task.arms for setup in setups)
+    needed = copies * sum(setup.task.arms * _bytes_per_arm(setup) for setup in setups)
+    if needed > MAX_BATCH_BYTES:
+        raise InputError(
+            f"{round(arms):,} arms would need {needed / 2**30:,.1f} GiB of memory, "
+            f"more than the limit of {MAX_BATCH_BYTES >> 30} GiB. Use fewer, or a lower capacity."
+        )
+
+
+def _batch_key(setup: Setup) -> tuple[object, ...]:
+    task, robot = setup.task, pack("The robot", setup.scenario.robot)
+    return robot, task.tick, repr(task.learner), task.forgetting, task.capacity
+
+
+def compatible_groups(setups: Sequence[Setup]) -> list[list[int]]:
+    """The indices of `setups`, in groups that have the same robot, period and learner."""
+    keys, groups = {setup: _batch_key(setup) for setup in set(setups)}, defaultdict(list)
+    for index, setup in enumerate(setups):
+        groups[keys[setup]].append(index)
+    return list(groups.values())

@@ -1,12 +1,12 @@
-"""The state of a part of the loop: one numpy record for each arm.
+"""Array types, and the state of a batch as one numpy record for each arm.
 
 Compiled code takes one arm's record and names its fields, as in `plant.mass[i, j]`. Python takes
-a field of all arms, as in `plant["mass"]`. Vectors have room for `MAX_JOINTS`, of which a robot
-uses the first, so that the same machine code serves every robot.
+a field of all arms, as in `plant["mass"]`. An axis that depends on the robot has a fixed largest
+length, of which a robot uses the start, so that the same machine code serves every robot.
 """
 
 import copy
-from collections import deque
+from enum import Enum
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -17,15 +17,15 @@ Vector: TypeAlias = Array
 Matrix: TypeAlias = Array
 Cube: TypeAlias = Array
 Flags: TypeAlias = NDArray[np.bool_]
-#: The numbers of some arms of a batch, in rising order.
+#: The indices of some arms or environments of a batch.
 Indices: TypeAlias = NDArray[np.int64]
-#: A structured array with one record for each arm, and one such record. See `base.records`.
+#: A structured array with one record for each arm, and one such record.
 Records: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any
 
 
 class Stateful:
-    """Base of the loop's parts. `STATE` names the attributes that change from tick to tick.
+    """Can be copied and restored. `STATE` names the attributes that change from tick to tick.
 
     Arrays are restored in place, because compiled kernels hold their addresses.
     """
@@ -36,7 +36,7 @@ class Stateful:
         state = {}
         for name in self.STATE:
             value = getattr(self, name)
-            if isinstance(value, np.ndarray | deque):
+            if isinstance(value, np.ndarray):
                 value = value.copy()
             elif isinstance(value, Stateful):
                 value = value.get_state()
@@ -55,18 +55,37 @@ class Stateful:
             elif isinstance(saved, int | float | tuple):
                 setattr(self, name, saved)
             else:
-                setattr(self, name, saved.copy() if type(saved) is deque else copy.deepcopy(saved))
+                setattr(self, name, copy.deepcopy(saved))
 
 
 MAX_JOINTS = 32
-#: Field types: a number for each joint; positions, then velocities; and joints × joints.
-PER_JOINT = (float, MAX_JOINTS)
-STATE = (float, 2 * MAX_JOINTS)
-SQUARE = (float, (MAX_JOINTS, MAX_JOINTS))
+
+
+class Axis(Enum):
+    """An axis whose length depends on the robot. The value is its entries per joint."""
+
+    JOINTS = 1
+    STATES = 2  # positions, then velocities
+
+
+#: Field types.
+PER_JOINT = (float, Axis.JOINTS)
+STATE = (float, Axis.STATES)
+SQUARE = (float, (Axis.JOINTS, Axis.JOINTS))
 
 
 def record_type(**fields: Any) -> np.dtype[Any]:
-    return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
+    """Each field is a type, or (type, shape). A shape holds numbers and `Axis` members."""
+    layout, shapes = [], {}
+    for name, field in fields.items():
+        kind, shape = field if isinstance(field, tuple) else (field, ())
+        shapes[name] = shape if isinstance(shape, tuple) else (shape,)
+        layout.append((name, kind, _lengths(shapes[name], MAX_JOINTS)))
+    return np.dtype((np.record, np.dtype(layout, align=True, metadata={"shapes": shapes})))
+
+
+def _lengths(shape: tuple[int | Axis, ...], joints: int) -> tuple[int, ...]:
+    return tuple(axis.value * joints if isinstance(axis, Axis) else axis for axis in shape)
 
 
 class BatchState(Stateful):
@@ -86,9 +105,9 @@ class BatchState(Stateful):
     def __getitem__(self, name: str) -> Any:
         """A live view of one field, with a leading axis of arms, cut to the robot's joints."""
         if name not in self._views:
-            field = self.records[name]
-            used = {MAX_JOINTS: self.joints, 2 * MAX_JOINTS: 2 * self.joints}
-            self._views[name] = field[:, *(slice(used.get(room)) for room in field.shape[1:])]
+            assert self.RECORD.metadata is not None  # `record_type` has made it
+            lengths = _lengths(self.RECORD.metadata["shapes"][name], self.joints)
+            self._views[name] = self.records[name][:, *map(slice, lengths)]
         return self._views[name]
 
     def clear(self, arm: int, **values: Any) -> None:
@@ -102,7 +121,7 @@ class BatchState(Stateful):
 
 
 class BatchSection(BatchState):
-    """A part whose record is the field `name` of a larger one. Compiled code gets the whole."""
+    """The field `name` of a larger record. Passing the whole to compiled code saves arguments."""
 
     STATE: ClassVar[tuple[str, ...]] = ()
 

@@ -9,10 +9,10 @@ import numpy as np
 from etlgym.base.compiled import Threads, bind, compiled, compiled_for_threads, inlined
 from etlgym.base.errors import lookup
 from etlgym.base.records import (
-    MAX_JOINTS,
     PER_JOINT,
     STATE,
     Array,
+    Axis,
     BatchState,
     Cube,
     Indices,
@@ -47,7 +47,7 @@ class _Hyperparameters(BatchState):
 
     RECORD = record_type(
         prior=PER_JOINT,  # σ_f²
-        precision=(float, (MAX_JOINTS, 2 * MAX_JOINTS)),  # 1/ℓ²
+        precision=(float, (Axis.JOINTS, Axis.STATES)),  # 1/ℓ²
         noise_variance=float,  # σ_w²
         beta=PER_JOINT,
         solved_for=STATE,  # the latest query

@@ -9,8 +9,8 @@ import math
 
 from etlgym.base.compiled import dot, inlined
 from etlgym.base.records import (
-    MAX_JOINTS,
     PER_JOINT,
+    Axis,
     BatchSection,
     Matrix,
     Record,
@@ -45,7 +45,7 @@ class TrendState(BatchSection):
     """What the trend features carry over from earlier ticks."""
 
     RECORD = record_type(
-        vectors=(float, (9, MAX_JOINTS)),
+        vectors=(float, (9, Axis.JOINTS)),
         acceleration=PER_JOINT,  # of the excess, measured over the last tick
         jump=PER_JOINT,  # its change over the last tick, less the drift
         roughness=float,

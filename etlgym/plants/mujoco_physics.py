@@ -9,8 +9,8 @@ from mujoco.batch import Batch, SimulationError
 
 from etlgym.base.compiled import bind, compiled, inlined, row_dot
 from etlgym.base.records import (
-    MAX_JOINTS,
     PER_JOINT,
+    Axis,
     BatchState,
     Cube,
     Indices,
@@ -35,7 +35,7 @@ class _Constants(BatchState):
         qpos_offset=int,  # where each begins in a row of the batch's state
         qvel_offset=int,
         applied_offset=int,
-        mass_entry=(int, (MAX_JOINTS, MAX_JOINTS)),  # where M[i, j] is in MuJoCo's sparse M, or -1
+        mass_entry=(int, (Axis.JOINTS, Axis.JOINTS)),  # M[i, j]'s index in MuJoCo's sparse M, or -1
         friction_height=PER_JOINT,
         friction_slope=PER_JOINT,
         friction_offset=PER_JOINT,
@@ -43,7 +43,7 @@ class _Constants(BatchState):
         gravity=(float, 3),
         site=int,
         site_root=int,  # the first body of the site's tree
-        moves_site=(int, MAX_JOINTS),  # 1 for each joint that moves the site
+        moves_site=(int, Axis.JOINTS),  # 1 for each joint that moves the site
     )
 
     def __init__(self, robot: Robot) -> None:

@@ -10,6 +10,7 @@ from .bench.sweep import sweep as sweep
 from .bench.tuning import tune as tune
 from .calibration import calibrate as calibrate
 from .control.certificates import ClassK as ClassK
+from .control.user_law import ControlInput as ControlInput
 from .env.core import TriggerEnv as TriggerEnv
 from .env.core import make as make
 from .env.multiagent import parallel_env as parallel_env

@@ -55,10 +55,13 @@ def calibrate(task: TaskLike, tell: Callable[[str], None] = lambda stage: None) 
     """Return the task with a new calibration in its `calibration` field. Nothing is written.
 
     `tell` is called with the name of each stage as it begins. A warning says so if the envelope's
-    bound cannot be claimed on this task.
+    bound cannot be claimed on this task. The constants are those of computed-torque control,
+    whatever the task's `controller` is.
     """
     task = get_task(task)
-    nominal = task.replace(constants="calibrated", beta=None, certificate="exponential", arms=1)
+    nominal = task.replace(
+        constants="calibrated", beta=None, certificate="exponential", arms=1, controller=None
+    )
     scenario = Scenario(nominal)
     _check_torques(scenario)
     with threadpool_limits(1):

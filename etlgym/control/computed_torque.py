@@ -133,6 +133,8 @@ class Controller(BatchSection):
         velocity_gain=float,
         lowest_torque=PER_JOINT,
         highest_torque=PER_JOINT,
+        is_users=bool,  # a user's law sets `command` and `refreshed`, in Python
+        has_fault=bool,  # that law has failed
         command=PER_JOINT,  # τ
         if_held=PER_JOINT,  # the predicted ë_q = M⁻¹τ + f̂ − q̈_r under the held command
         if_sent=PER_JOINT,  # and under the new one
@@ -142,9 +144,12 @@ class Controller(BatchSection):
         refreshes=bool,
         sent_target=PER_JOINT,  # the target and M of the last send
         sent_mass=SQUARE,
+        refreshed=PER_JOINT,
     )
 
-    def start(self, arm: int, dynamics: ErrorDynamics, limits: Matrix, refreshes: bool) -> None:
+    def start(
+        self, arm: int, dynamics: ErrorDynamics, limits: Matrix, refreshes: bool, is_users: bool
+    ) -> None:
         self.clear(
             arm,
             position_gain=dynamics.position_gain,
@@ -152,6 +157,7 @@ class Controller(BatchSection):
             lowest_torque=limits[:, 0],
             highest_torque=limits[:, 1],
             refreshes=refreshes,
+            is_users=is_users,
         )
 
 
@@ -172,6 +178,8 @@ def compute_control(
     controller: Record, now: Record, mass: Matrix, error: Vector, prediction: Vector
 ) -> None:
     """Set the command, clipped to the torque limits."""
+    if controller.is_users:
+        return
     n = now.joints
     for i in range(n):
         controller.target[i] = (
@@ -208,4 +216,9 @@ def store_sent_state(controller: Record, mass: Matrix, joints: int) -> None:
 @inlined
 def refresh_command(controller: Record, prediction: Vector, joints: int) -> None:
     """Set the command for the last state that was sent, with the newest prediction."""
-    _computed_torque(controller, controller.sent_mass, controller.sent_target, prediction, joints)
+    if controller.is_users:
+        copy(controller.refreshed, controller.command, joints)
+    else:
+        _computed_torque(
+            controller, controller.sent_mass, controller.sent_target, prediction, joints
+        )

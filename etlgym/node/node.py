@@ -1,7 +1,7 @@
 """The nodes of a batch of arms. On each tick, fill in `measurements`, `observe`, and then `act`.
 
-The learners and a user's delay model may be Python code, so each of the two halves is two compiled
-functions with those calls between them.
+The learner, the delay model and the control law may be a user's Python code. So `observe` and `act`
+are two compiled functions each, with those calls between them.
 """
 
 from collections.abc import Iterable
@@ -52,6 +52,7 @@ from etlgym.node.jobs import (
     set_query,
     start_job,
 )
+from etlgym.node.laws import UserLaws
 from etlgym.node.measurement import Measurements
 from etlgym.node.sender import Sender, read_acks, request_send, send_command
 from etlgym.node.trends import TrendState, write_trend_features
@@ -90,7 +91,7 @@ class Nodes(Stateful):
         sender, controller: an arm transmits `controller["command"]` on `sender["command_tick"]`.
     """
 
-    STATE = ("states", "learners", "clock", "sender")
+    STATE = ("states", "learners", "clock", "sender", "laws")
 
     def __init__(
         self, setup: Setup, outputs: NodeOutputs, rows: Indices, round_trip: int, threads: int = 1
@@ -106,7 +107,7 @@ class Nodes(Stateful):
             Tracking(states, "tracking"),
         )
         self.jobs, self._delays = Jobs(states, "job"), Delays(states, "delay")
-        self.controller = Controller(states, "controller")
+        self.controller, self.laws = Controller(states, "controller"), UserLaws()
         self.sender = Sender(states, "sender", round_trip)
         self._queues, self._trends = Queues(states, "queue"), TrendState(states, "trends")
         self._features = FeatureState(states, "features")
@@ -139,6 +140,8 @@ class Nodes(Stateful):
             self.learners.predict(self._selected[:idle])
             if self._delays.in_python:
                 self._call_delay_models(idle, "predict_draw")
+        if self.laws.of_arm:
+            self.laws.compute_control(self.states.records, arms)
         if self._write_outputs(arms):
             self.clock.load_next_blocks(arms)
 
@@ -168,7 +171,10 @@ class Nodes(Stateful):
         self.jobs.clear(arm, has_label=self.measurements["has_label"][arm])
         self._delays.start(arm, setup.delay)
         self._queues.clear(arm)
-        self.controller.start(arm, setup.dynamics, limits, task.refresh_on_delivery)
+        self.controller.start(
+            arm, setup.dynamics, limits, task.refresh_on_delivery, is_users=setup.law is not None
+        )
+        self.laws.start(arm, setup.law)
         self.sender.start(arm, streams_state=task.trigger_channel == "actuator")
         self._features.start(arm, task, setup.link.mean_latency)
         self._trends.clear(arm)

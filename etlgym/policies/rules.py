@@ -324,6 +324,14 @@ class PaperPolicy(RulePair):
         self._initial_value = info["lyapunov"]
 
     def error_bound(self, time: float) -> float:
-        """ē(t). Until the episode's first call it assumes the task's nominal start."""
+        """ē(t). Until the episode's first call it assumes the task's nominal start.
+
+        It is infinite under a user's controller, since the proof is for computed torque.
+        """
+        if self.setup.law is not None:
+            return math.inf
         certificate, allowed = self.setup.certificate, self.setup.mismatch.guaranteed
         return certificate.error_at(certificate.flow(time, self._initial_value, allowed))
+
+    def report(self) -> dict[str, Any]:
+        return {"broken": {} if self.setup.law is None else {"controller": 1}}

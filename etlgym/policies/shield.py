@@ -5,6 +5,7 @@ not predict. w̄ is its bound at one tick, and the budget W sets the size of the
 """
 
 import math
+import warnings
 from collections import Counter
 from typing import Any
 
@@ -47,6 +48,11 @@ def _budget_range(setup: Setup, any_policy: bool) -> tuple[float, float]:
 def smallest_tolerance(env: gym.Env[Any, Any], any_policy: bool = False) -> float:
     """The smallest tolerance that the envelope trigger keeps, or the shield around any policy."""
     setup = core_of(env).setup
+    setup.require_default_law("The envelope's error bound")
+    return _smallest_tolerance(setup, any_policy)
+
+
+def _smallest_tolerance(setup: Setup, any_policy: bool) -> float:
     budget, _ = _budget_range(setup, any_policy)
     exact = budget * modes_of(setup).gain / _TOLERANCE_FRACTION + _sensor_margin(setup)
     scale = 10 ** (2 - math.floor(math.log10(exact)))
@@ -55,7 +61,8 @@ def smallest_tolerance(env: gym.Env[Any, Any], any_policy: bool = False) -> floa
 
 def budget_for(env: gym.Env[Any, Any], tolerance: float | None, any_policy: bool) -> float:
     """W for a tolerance, or for the smallest one if None. One that is too small is refused."""
-    setup, smallest = core_of(env).setup, smallest_tolerance(env, any_policy)
+    setup = core_of(env).setup
+    smallest = _smallest_tolerance(setup, any_policy)
     tolerance = smallest if tolerance is None else tolerance
     check_number("tolerance", tolerance)
     if tolerance < smallest:
@@ -93,6 +100,8 @@ class Guard:
     def reset(self) -> None:
         self._start_envelopes(self._setup.nominal_error())
         self.violations: Counter[str] = Counter()
+        if self._setup.law is not None:
+            self.violations["controller"] = 1
         self.disturbance_bound = self.shortfall = 0.0
         self._next_tick = self._losses = 0
 
@@ -102,7 +111,9 @@ class Guard:
         self._inner = Envelope(self._modes, start, self._margin * self.budget)
 
     def error_bound(self, time: float) -> float:
-        """The bound on ‖e‖ at the tick nearest `time`."""
+        """The bound on ‖e‖ at the tick nearest `time`; infinite under a user's controller."""
+        if self._setup.law is not None:
+            return math.inf
         limits = self._guaranteed.at(round(time / self._modes.tick))
         return self._modes.error_bound(*limits) + self._sensor_margin
 
@@ -182,6 +193,12 @@ def _make_guard(
 ) -> Guard:
     setup, budget = core_of(env).setup, budget_for(env, tolerance, any_policy)
     assert setup.calibration.envelope is not None  # budget_for has refused otherwise
+    if setup.law is not None:
+        warnings.warn(
+            "The envelope and the shield guarantee no error bound here: their proof is for "
+            "computed-torque control, and this task has its own `controller`.",
+            stacklevel=3,
+        )
     return Guard(setup, setup.calibration.envelope, budget, margin)
 
 

@@ -8,6 +8,7 @@ Every kind of environment steps this. An environment is a fleet of arms that sha
 slots and the node's computer, and a single arm is a fleet of one.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import Array, BatchState, Flags, Indices, Records, Stateful, record_type
 from etlgym.base.seeds import BLOCK, arm_seed
 from etlgym.control.computed_torque import Tracking, update_tracking
+from etlgym.control.user_law import ControllerWarning
 from etlgym.node.measurement import velocity_without_f
 from etlgym.node.node import Nodes
 from etlgym.plants.plant import Plant
@@ -79,6 +81,8 @@ class Simulator(Stateful):
         # 5. The next tick begins. The last one is scored, and the sensor measures.
         if self._score_and_measure(envs):
             self.worlds.load_next_blocks(arms)
+        if self.nodes.laws.faults:
+            self._warn_of_faults(arms)
         # 6. The node delivers a job that is due, and computes what the policy will see.
         self.nodes.observe(arms)
         if self.recorder:
@@ -157,6 +161,18 @@ class Simulator(Stateful):
 
     def arms_of(self, env: int) -> range:
         return range(env * self.buffers.arms, (env + 1) * self.buffers.arms)
+
+    def _warn_of_faults(self, arms: Indices) -> None:
+        for arm in arms.tolist():
+            if fault := self.nodes.laws.faults.get(arm):
+                name = self.setups[arm // self.buffers.arms].task.name
+                message = f"An episode of {name} failed at tick {fault[0]}. {fault[1]}"
+                warnings.warn(message, ControllerWarning, stacklevel=4)
+
+    def first_fault(self, env: int) -> tuple[int, str] | None:
+        """The tick and the error at which a user's control law first failed one of the arms."""
+        failed = [arm for arm in self.arms_of(env) if self.scores["failed"][arm]]
+        return min(filter(None, map(self.nodes.laws.faults.get, failed)), default=None)
 
     def trace(self, arm: int) -> Trace:
         trace = self.recorder.trace(arm) if self.recorder else None
@@ -258,7 +274,8 @@ def _score_and_measure(
                 update_tracking(truth.tracking, now, plant.state)
                 measure(node.measurement, truth.sensor, now, plant)
             acknowledge(packets[arm], now, node.measurement.acks)
-            compute_reward(arm_outcomes[node.row], truth, node, has_fault=plant.unstable)
+            has_fault = plant.unstable or node.controller.has_fault
+            compute_reward(arm_outcomes[node.row], truth, node, has_fault)
             outcome.tick, outcome.time = now.tick, now.tick * now.period
             block_ends |= now.tick % BLOCK == BLOCK - 1
         combine_outcomes(outcome, arm_outcomes[first_row : first_row + size])

@@ -50,6 +50,8 @@ _COLUMNS = {
     "residual": ("job", "residual"),
     "data_size": ("learner", "samples"),
 }
+#: The columns that are NaN under a user's controller.
+_COMPUTED_TORQUE_BOUNDS = ("lyapunov_estimate", "lyapunov_bound", "error_bound")
 _FLEET_COLUMNS = {"refused": ("sender", "refused"), "job_wait": ("job", "wait")}
 
 Columns = Mapping[str, np.ndarray]
@@ -119,13 +121,16 @@ def _bound_columns(setup: Setup, trace: Columns) -> dict[str, Vector]:
     ages = (sent_at - trace["prediction_tick"][sent_at]) * tick
     holds = (np.arange(len(sent_at)) + 1 - sent_at) * tick
     arguments = trace["prediction_bound"][sent_at], ages, holds
-    return {
+    columns = {
         "mismatch": np.linalg.norm(trace["end_acceleration"] - ideal, axis=1),
         "mismatch_bound": np.array(list(map(mismatch.bound, *arguments))),
         "lyapunov_bound": np.array(limit),
         "error_bound": np.array([certificate.error_at(value) for value in limit]),
         **_job_columns(setup, trace, np.array(limit)),
     }
+    if setup.law is not None:
+        columns |= {name: np.full(len(limit), np.nan) for name in _COMPUTED_TORQUE_BOUNDS}
+    return columns
 
 
 def inter_event_monitor(trace: Columns, event: str, least: float) -> Monitor:
@@ -152,11 +157,15 @@ def _check_monitors(setup: Setup, trace: Columns) -> dict[str, Monitor]:
             trace["mismatch"],
             setup.slack * allowed,
         ),
+    }
+    bounds = {
         "estimate": ("V ≤ V̂", value, estimate),
         "estimate_below_bound": ("V̂ ≤ V̄", estimate, limit),
         "lyapunov": ("V ≤ V̄", value, limit),
         "error": ("‖e‖ ≤ ē", trace["tracking_error"], trace["error_bound"]),
     }
+    if setup.law is None:
+        everywhere |= bounds
     at_jobs = {
         "prediction": ("‖f − μ‖ ≤ η", model_error, trace["job_final_bound"]),
         "delay": ("Δ ≤ Δ̄", trace["job_seconds"] + trace.get("job_wait", 0.0), stated),

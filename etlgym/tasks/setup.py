@@ -17,6 +17,7 @@ from etlgym.control.certificates import (
     tradeoff_curve,
 )
 from etlgym.control.computed_torque import ErrorDynamics
+from etlgym.control.user_law import ControlLaw
 from etlgym.learning.learner import LearnerSpec
 from etlgym.plants.plant import dynamics_at
 from etlgym.tasks.calibration import calibration_for
@@ -37,6 +38,8 @@ class Setup:
         self.joints = self.scenario.robot.joints
         self._check_sizes()
         self.dynamics = ErrorDynamics(task.position_gain, task.velocity_gain)
+        #: The user's control law, or None for computed-torque control.
+        self.law = _control_law(task)
         self.delay, self.link = _delay_model(task), link_of(task)
         self.certificate = _certificate(task, self.dynamics)
         #: The bound on V holds while ψ ≤ slack·φ. Nothing is known of a user's own functions.
@@ -111,12 +114,28 @@ class Setup:
 
     def tradeoff(self, error_bound: float, periods: Vector | None = None) -> Tradeoff:
         """The control periods and job lengths that meet an ultimate error bound."""
+        self.require_default_law("The paper's trade-off")
         return tradeoff_curve(self.certificate, self.mismatch, error_bound, periods)
+
+    def require_default_law(self, what: str) -> None:
+        """Refuse a user's controller, for a result that is proved only for computed torque."""
+        if self.law is not None:
+            raise InputError(
+                f"{what} holds only under computed-torque control, and this task has its own "
+                "`controller`."
+            )
 
     def nominal_error(self) -> Matrix:
         """e(0) without variation or noise, as rows of positions and velocities."""
         first = self.scenario.reference.at(np.zeros(1))[0]
         return np.array([self.scenario.start - first[0], -first[1]])
+
+
+def _control_law(task: Task) -> ControlLaw | None:
+    law: ControlLaw | None = resolve(task.controller, {})
+    if task.controller is not None and not callable(law):
+        raise InputError(f"The controller {task.controller} must be a function; got {law!r}.")
+    return law
 
 
 def _delay_model(task: Task) -> DelayModel:

@@ -11,6 +11,7 @@ import mujoco
 from etlgym.base.errors import check_name
 from etlgym.base.options import check_options, option, refuse_first
 from etlgym.control.certificates import CERTIFICATES, Certificate
+from etlgym.control.user_law import ControlLaw
 from etlgym.inputs.motion_log import Motion, plain_motion
 from etlgym.inputs.network_log import Network, plain_network
 from etlgym.learning.builtin import LEARNERS
@@ -269,6 +270,14 @@ class Task:
         1, meaning="the sends that a fleet's channel carries on one tick", limits=(1, 256)
     )
 
+    # The user's own control law
+    controller: str | ControlLaw | None = option(
+        None,
+        meaning="your own [control law](controller.md), in place of computed-torque control",
+        importable=True,
+        accepts='a function of an etlgym.ControlInput, or "file.py:name" of one',
+    )
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "network", plain_network(self.network))
         for name in ("reference", "path"):
@@ -316,6 +325,9 @@ class Task:
                 self.delay in ("quadratic", "constant")
                 and (self.delay_jitter > 0 or self.overrun_probability > 0)
             ),
+            'controller must be a function, or "file.py:name" of one.': (
+                isinstance(self.controller, str) and ":" not in self.controller
+            ),
             "With no `period`, an episode can last at most 600 s.": (
                 self.period is None and self.ticks * self.tick > 600
             ),
@@ -353,5 +365,5 @@ def _divides(unit: float, value: float) -> bool:
     return abs(value / unit - round(value / unit)) < 1e-6
 
 
-#: A task that changes one of these describes another plant or motion than before.
+#: A task that changes one of these describes another plant or reference trajectory than before.
 NEEDS_OWN_CALIBRATION = ("model", "reference", "path", "roam")

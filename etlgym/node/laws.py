@@ -1,0 +1,71 @@
+"""Running users' control laws in Python, in place of the compiled computed-torque law."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from etlgym.base.records import Indices, Record, Records, Stateful, Vector
+from etlgym.control.user_law import ControlInput, ControlLaw, ControllerError, call_law
+
+
+class UserLaws(Stateful):
+    """The laws of those arms that have one.
+
+    Attributes:
+        faults: for each arm whose law has failed in this episode, the tick and the error.
+    """
+
+    STATE = ("faults", "_last_inputs", "_sent_inputs")
+
+    def __init__(self) -> None:
+        self.of_arm: dict[int, ControlLaw] = {}
+        self.faults: dict[int, tuple[int, str]] = {}
+        self._last_inputs: dict[int, ControlInput] = {}
+        self._sent_inputs: dict[int, ControlInput] = {}
+
+    def start(self, arm: int, law: ControlLaw | None) -> None:
+        self.faults.pop(arm, None)
+        if law is not None:
+            self.of_arm[arm] = law
+
+    def compute_control(self, nodes: Records, arms: Indices) -> None:
+        """Set each arm's command for this tick, or record its fault."""
+        for arm in arms.tolist():
+            if arm in self.of_arm and arm not in self.faults:
+                try:
+                    self._set_commands(arm, nodes[arm])
+                except ControllerError as error:
+                    self.faults[arm] = int(nodes[arm].now.tick), str(error)
+                    nodes[arm].controller.has_fault = True
+
+    def _set_commands(self, arm: int, node: Record) -> None:
+        controller, now = node.controller, _control_input(node)
+        joints = len(now.prediction)
+        controller.command[:joints] = self._clipped_command(arm, controller, now)
+        if controller.refreshes:
+            if node.sender.sent:
+                self._sent_inputs[arm] = self._last_inputs[arm]
+            self._last_inputs[arm] = now
+            if node.job.idle and node.now.tick > 0:
+                then = replace(self._sent_inputs[arm], prediction=now.prediction)
+                controller.refreshed[:joints] = self._clipped_command(arm, controller, then)
+
+    def _clipped_command(self, arm: int, controller: Record, now: ControlInput) -> Vector:
+        command = call_law(self.of_arm[arm], now)
+        lowest, highest = controller.lowest_torque, controller.highest_torque
+        return np.clip(command, lowest[: len(command)], highest[: len(command)])
+
+
+def _control_input(node: Record) -> ControlInput:
+    clock, measurement = node.now, node.measurement
+    n = int(clock.joints)
+    reference = clock.reference[: 2 * n].copy()
+    return ControlInput(
+        time=float(clock.tick * clock.period),
+        state=measurement.state[: 2 * n].copy(),
+        error=node.tracking.error[: 2 * n].copy(),
+        reference=reference,
+        reference_rate=np.concatenate([reference[n:], clock.reference_acceleration[:n]]),
+        prediction=node.job.prediction[:n].copy(),
+        mass=measurement.mass[:n, :n].copy(),
+    )

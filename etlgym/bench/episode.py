@@ -3,8 +3,9 @@
 import math
 import random
 import sys
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.machinery import ModuleSpec, PathFinder
@@ -17,12 +18,14 @@ from numpy.typing import NDArray
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Flags, Vector
+from etlgym.control.user_law import ControllerWarning
 from etlgym.env.core import Info, TriggerEnv
 from etlgym.env.spaces import read_action, read_fleet_action
 from etlgym.execution.isolation import StoppedError
 from etlgym.policies.loading import EachArm
 from etlgym.policies.rules import Policy
 from etlgym.simulation.cost import ERROR_CAP
+from etlgym.tasks.task import Task
 
 #: The steady-state errors and the bound are measured from these fractions of the episode on.
 _STEADY_STATE_FROM, _BOUND_FROM = 0.3, 0.5
@@ -80,6 +83,8 @@ def run_episode(
 ) -> Episode:
     """Run to the end. A policy that raises or returns a malformed action fails from that tick.
 
+    So does a user's control law.
+
     Raises:
         StoppedError: if a tick would start after `timeout` seconds.
     """
@@ -90,7 +95,12 @@ def run_episode(
     policy: Any = None
     bound_at = None
     fault, report, running = None, {}, True
-    with seeded_globals(np.asarray(info["policy_seed"]).item(0)):
+    with (
+        seeded_globals(np.asarray(info["policy_seed"]).item(0)),
+        warnings.catch_warnings(action="ignore", category=ControllerWarning)
+        if env.setup.law
+        else nullcontext(),
+    ):
         while running:
             if monotonic() > deadline:
                 raise StoppedError.timed_out(timeout)
@@ -100,9 +110,7 @@ def run_episode(
                     bound_at = getattr(policy, "error_bound", None)
                     getattr(policy, "reset", lambda: None)()
                 action = read(policy(observation, filter_info(info)))
-                bound = (
-                    _read_bound(bound_at(info["time"] + task.tick), task.arms) if bound_at else None
-                )
+                bound = _read_bound(bound_at(info["time"] + task.tick), task) if bound_at else None
             except (Exception, SystemExit) as error:
                 fault = _fault(task.name, seed, info["tick"], error)
                 break
@@ -114,6 +122,8 @@ def run_episode(
         except Exception as error:
             fault = fault or _fault(task.name, seed, info["tick"], error)
 
+    if law_fault := env.simulator.first_fault(0):
+        fault = "{}, seed {}, tick {}: {}".format(task.name, seed, *law_fault)
     fields = metrics.fields(info)
     if task.arms > 1 and policy is not None:
         fields["central"] = not isinstance(policy, EachArm)
@@ -122,7 +132,7 @@ def run_episode(
         seed=seed,
         failed=fields.pop("failed") or fault is not None,
         ticks=info["tick"],
-        bound=metrics.bound if bound_at and metrics.bound else None,
+        bound=metrics.bound if bound_at and 0 < metrics.bound < math.inf else None,
         crossings=metrics.violations if bound_at else None,
         fault=fault,
         **fields,
@@ -141,10 +151,11 @@ def unfinished_episode(env: TriggerEnv, seed: int, cause: str) -> Episode:
 
 
 def play(env: TriggerEnv, policy: Policy, seed: int) -> Episode:
-    """`run_episode` for a policy that exists already. A fault of the policy is raised."""
+    """`run_episode` for a policy that exists already. A fault is raised as an error."""
     episode = run_episode(env, lambda: policy, seed)
     if episode.fault:
-        raise InputError(f"The policy failed on {episode.fault}")
+        culprit = "controller" if env.simulator.first_fault(0) else "policy"
+        raise InputError(f"The {culprit} failed on {episode.fault}")
     return episode
 
 
@@ -187,15 +198,19 @@ def _info_filter(env: TriggerEnv) -> Callable[[Info], Info]:
     return for_noisy_arm if noisy else dict.copy
 
 
-def _read_bound(stated: Any, arms: int) -> Any:
-    """A policy's checked error bound. A fleet's policy states one for all arms, or one for each."""
+def _read_bound(stated: Any, task: Task) -> Any:
+    """A policy's checked error bound. A fleet's policy states one for all arms, or one for each.
+
+    Under a user's controller it may be infinite, which means that no bound is known.
+    """
     bound: Any
+    arms = task.arms
     if arms == 1:
         bound = low = high = float(stated)
     else:
         bound = np.broadcast_to(np.array(stated, dtype=float), arms)
         low, high = bound.min(), bound.max()
-    if not 0 <= low <= high < math.inf:
+    if not (0 <= low <= high and (high < math.inf or task.controller is not None)):
         got = bound if arms == 1 else stated
         raise ValueError(f"error_bound must be finite and not negative; got {got}")
     return bound

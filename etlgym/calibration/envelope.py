@@ -79,6 +79,8 @@ def fit_envelope(task: Task) -> Calibration:
 def why_no_bound(task: Task, calibration: Calibration) -> str | None:
     """Why a new calibration cannot claim the envelope's bound on its task, or None if it can."""
     check = calibration.check
+    if task.controller is not None:
+        return "it holds only under computed-torque control"
     if not (check and calibration.envelope):
         return "no tolerance was found that the envelope trigger keeps"
     if check.kept < check.seeds:

@@ -9,7 +9,7 @@ INSTALL_TORCH ?= $(BIN)/pip install --quiet
 run: .venv/installed  ## The paper's experiment: a table, figures and traces
 	$(BIN)/etlgym compare
 
-CORE_TESTS := $(wildcard $(addprefix tests/,base control learning node simulation)) \
+CORE_TESTS := $(addprefix tests/,base control learning node simulation standalone) \
 	tests/test_layers.py tests/test_recorded_episodes.py \
 	tests/test_promises.py::test_every_released_name_argument_and_flag_is_kept \
 	tests/test_promises.py::test_the_released_task_ids_and_suites_are_kept

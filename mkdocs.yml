@@ -56,9 +56,11 @@ nav:
       - Submit to the leaderboard: submitting.md
       - Bring your own robot: own-robot.md
       - Give a plant as equations: equations.md
+      - Bring your own controller: controller.md
       - Give a motion: motions.md
       - Model a network: networks.md
       - Calibrate a task: calibration.md
+      - Run outside the simulator: node.md
   - Reference:
       - Glossary: glossary.md
       - Environment: environment.md

@@ -34,6 +34,7 @@ from .rl.api import export_weights as export_weights
 from .rl.api import make_sb3_vec as make_sb3_vec
 from .rl.training import train as train
 from .simulation.trace import Trace as Trace
+from .standalone.node import Node as Node
 from .tasks.calibration import Calibration as Calibration
 from .tasks.suites import SUITES as SUITES
 from .tasks.suites import TASKS as TASKS

@@ -15,6 +15,7 @@ LAYERS = [
     "simulation",
     "env",
     "policies",
+    "standalone",
     "execution",
     "bench",
     "calibration",

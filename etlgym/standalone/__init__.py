@@ -1,0 +1,1 @@
+"""Running a trigger, its learner and its controller in the user's own control loop."""

@@ -1,0 +1,257 @@
+"""`etlgym.Node`: the simulation's node and a policy, fed with the user's own measurements."""
+
+import os
+import reprlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from etlgym.base.compiled import compiled
+from etlgym.base.errors import InputError, check_number
+from etlgym.base.records import Array, Matrix, Records, Vector
+from etlgym.control.user_law import ControllerError
+from etlgym.env.core import TriggerEnv
+from etlgym.env.spaces import read_action
+from etlgym.node.info import Info, NodeOutputs
+from etlgym.node.measurement import (
+    DELIVERED,
+    LOST,
+    NO_ACK,
+    finite_difference_label,
+    velocity_without_f,
+)
+from etlgym.node.node import Nodes
+from etlgym.plants.physics import DIVERGENCE_LIMIT
+from etlgym.plants.plant import MassModel
+from etlgym.policies.loading import (
+    as_source,
+    build_policy,
+    load_source,
+    observation_options_of,
+    split_shield,
+)
+from etlgym.tasks.suites import TaskLike
+from etlgym.tasks.task import LONGEST_LATENCY
+
+_THE_ARM = np.arange(1)
+
+
+class Node:
+    """A trigger policy with its task's learner and controller, and no simulator.
+
+    Call `step` once per sampling period. docs/node.md describes it.
+
+    Args:
+        task: a built-in name, a task file or a `Task`, with one arm.
+        policy: anything that `make_policy` takes.
+        seed: draws the reference trajectory and the job times, as in `env.reset(seed=seed)`.
+        parameters: override the policy's tuned or default parameters.
+        trust: as in `make_policy`.
+        options: the keywords of `gym.make`. Those that a network needs are added.
+
+    Attributes:
+        task: the task, with the options applied.
+        policy: the policy that was made.
+        initial_state: the (q, q̇) at which the task starts its plant.
+        tick: the tick of the last step, or −1 before the first.
+        observation, info: what the policy was given in the last step, or None before the first.
+    """
+
+    def __init__(
+        self,
+        task: TaskLike,
+        policy: Any,
+        seed: int = 0,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        trust: bool = False,
+        **options: Any,
+    ) -> None:
+        shielded = False
+        if isinstance(policy, str | os.PathLike):
+            shielded, name = split_shield(os.fspath(policy))
+            source = load_source(name, trust)
+        else:
+            source = as_source(policy)
+        # Policies read their constants from an environment. This one is never reset or stepped.
+        env = TriggerEnv(task, **observation_options_of(source) | options)
+        if env.task.arms > 1:
+            raise InputError(
+                f"A Node controls one arm, and this task has {env.task.arms}: pass arms=1."
+            )
+        if env.view.record or env.render_mode:
+            raise InputError("A Node has no simulator, so it can neither record nor render.")
+        self.policy: Any = build_policy(
+            source, env, dict(parameters or {}), env if shielded else None
+        )
+        self.task, self.feature_names = env.task, env.feature_names
+        self._setup, self._score, self._mass_model = (
+            env.setup,
+            env.score,
+            MassModel(env.setup.scenario.robot),
+        )
+        self._outputs = NodeOutputs(1, env.view.feature_groups, env.setup.joints)
+        self._round_trip = max(
+            round(2 * LONGEST_LATENCY / env.task.tick), 2 * env.setup.link.longest_latency
+        )
+        self._nodes = Nodes(env.setup, self._outputs, _THE_ARM, self._round_trip)
+        check_number("seed", seed, whole=True)
+        self.reset(seed)
+
+    def reset(self, seed: int | None = None) -> None:
+        """Start a new episode, with a new learner. By default the seed stays the same."""
+        if seed is not None:
+            check_number("seed", seed, whole=True)
+            self._seed = int(seed)
+        pose, self._reference = self._setup.scenario.motion(self._seed)
+        self.initial_state = np.concatenate([pose, np.zeros_like(pose)])
+        self._nodes.measurements.clear(0, arms=1, slots=self.task.slots, slot_granted=True)
+        self.tick, self._interrupted = -1, False
+        self.observation: np.ndarray | None = None
+        self.info: Info | None = None
+        self.policy.reset()
+
+    def step(
+        self,
+        state: Any,
+        label: Any = None,
+        *,
+        acknowledged: int | Iterable[int] = (),
+        lost: int | Iterable[int] = (),
+        applied: Any = None,
+        mass: Any = None,
+    ) -> Matrix | None:
+        """Take one measurement. Return the command to transmit, of shape (1, joints), or None.
+
+        Args:
+            state: the measured (q, q̇).
+            label: a sample of f at that state. By default it is the finite difference of the
+                velocity, less M⁻¹τ, and the first step has none.
+            acknowledged, lost: the ticks of earlier commands that are now known to have arrived,
+                or to be lost. A command counts as arrived until it is reported lost.
+            applied: the torque τ that acted during the last period, for the finite difference.
+                By default it is the command that the node believed the actuator to hold.
+            mass: M(q). By default it comes from the task's model, at the measured position.
+
+        Raises:
+            InputError: for an unusable argument, which leaves the node unchanged.
+        """
+        if self._interrupted:
+            raise InputError(f"The step at tick {self.tick} raised an error: call reset first.")
+        if self.tick + 1 >= self.task.ticks:
+            raise InputError(
+                f"The task's {self.task.ticks} ticks are over. Call reset, or give more `ticks`."
+            )
+        n = self._setup.joints
+        state = _finite_array("state", state, (2 * n,))
+        label = None if label is None else _finite_array("label", label, (n,))
+        applied = None if applied is None else _finite_array("applied", applied, (n,))
+        masses = self._mass_model.at(state[:n]) if mass is None else _mass_and_inverse(mass, n)
+        acks = self._read_acks(acknowledged, lost)
+
+        self.tick, self._interrupted = self.tick + 1, True
+        self._measure(state, label, applied, masses, acks)
+        self._observe()
+        command = self._act()
+        self._interrupted = False
+        return command
+
+    def _read_acks(self, acknowledged: Any, lost: Any) -> dict[int, int]:
+        """The answers by tick. One for a command that is older than any round trip is dropped."""
+        acks: dict[int, int] = {}
+        sent_ticks = self._nodes.sender.history["tick"][0]
+        for name, ticks, answer in (
+            ("acknowledged", acknowledged, DELIVERED),
+            ("lost", lost, LOST),
+        ):
+            for tick in ticks if isinstance(ticks, Iterable) else [ticks]:
+                check_number(f"Each tick in `{name}`", tick, whole=True)
+                if tick <= self.tick - self._round_trip:
+                    continue
+                if tick > self.tick or sent_ticks[tick % self._round_trip] != tick:
+                    raise InputError(f"`{name}` has tick {tick}, on which no command was sent.")
+                if acks.setdefault(tick, answer) != answer:
+                    raise InputError(f"Tick {tick} is in both `acknowledged` and `lost`.")
+        return acks
+
+    def _measure(
+        self,
+        state: Vector,
+        label: Vector | None,
+        applied: Vector | None,
+        masses: tuple[Matrix, Matrix],
+        acks: dict[int, int],
+    ) -> None:
+        measurement, sender = self._nodes.measurements, self._nodes.sender
+        measurement["has_label"][0] = label is not None or self.tick > 0
+        if label is not None:
+            measurement["label"][0] = label
+        elif self.tick > 0:
+            torque = sender["held"][0].copy() if applied is None else applied
+            _label_from_velocities(self._nodes.states.records, state, torque)
+        measurement["state"][0] = state
+        measurement["mass"][0], measurement["inverse_mass"][0] = masses
+        measurement["requests"][0] = self.tick > 1 and sender["sent"][0]
+        measurement["acks"][0] = NO_ACK
+        for tick, answer in acks.items():
+            measurement["acks"][0, tick % self._round_trip] = answer
+
+    def _observe(self) -> None:
+        nodes, setup = self._nodes, self._setup
+        if self.tick == 0:
+            nodes.start(0, setup, self._seed, self._reference, setup.initial_data(self._seed))
+        else:
+            nodes.observe(_THE_ARM)
+        if fault := nodes.laws.faults.get(0):
+            raise ControllerError(f"The node failed at tick {self.tick}. {fault[1]}")
+        self.observation, self.info = self._outputs.observations[0].copy(), self._outputs.info(0)
+        # There is no true state here, so the entries that need one use the measured state.
+        info = self.info
+        error, excess = info["measured_error"], info["measured_excess"]
+        cost = self._score.cost(excess, info["sent"], info["learned"])
+        failed = error > self.task.failure_error
+        info.update(cost=cost, tracking_error=error, excess_error=excess, failed=failed)
+
+    def _act(self) -> Matrix | None:
+        nodes = self._nodes
+        nodes.act(_THE_ARM, np.array([read_action(self.policy(self.observation, self.info))]))
+        if nodes.sender["command_tick"][0] != self.tick:
+            return None
+        command: Matrix = nodes.controller["command"].copy()
+        return command
+
+
+@compiled
+def _label_from_velocities(nodes: Records, state: Vector, torque: Vector) -> None:
+    """Set the finite-difference label, while the measurement is still that of the last tick."""
+    measurement, now = nodes[0].measurement, nodes[0].now
+    expected = np.empty(now.joints)
+    velocity_without_f(measurement, torque, now, expected)
+    measurement.state[: len(state)] = state
+    finite_difference_label(measurement, expected, now)
+
+
+def _finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError):
+        array = np.empty(0)
+    if array.shape != shape or array.dtype.kind not in "fiu":
+        raise InputError(
+            f"{name} must be an array of real numbers of shape {shape}; got {reprlib.repr(value)}"
+            f"{f', of shape {array.shape}' * (array.size > 0 and array.shape != shape)}."
+        )
+    if not (np.abs(array) < DIVERGENCE_LIMIT).all():
+        raise InputError(
+            f"{name} must be finite (no NaN) and smaller than {DIVERGENCE_LIMIT:g}; "
+            f"got {array.tolist()}."
+        )
+    return np.array(array, dtype=float, order="C")
+
+
+def _mass_and_inverse(value: Any, joints: int) -> tuple[Matrix, Matrix]:
+    mass = _finite_array("mass", value, (joints, joints))
+    if not np.allclose(mass, mass.T) or np.linalg.eigvalsh(mass)[0] <= 0:
+        raise InputError(f"mass must be symmetric and positive definite; got {mass.tolist()}.")
+    return mass, np.linalg.inv(mass).astype(float)

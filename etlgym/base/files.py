@@ -110,7 +110,7 @@ def read_text(path: PathLike) -> str:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that atomically replaces `path` once the block has succeeded."""
     target = Path(path)
     temporary = target.parent / f".{uuid.uuid4().hex[:8]}.{target.name}"
@@ -134,7 +134,7 @@ def check_writable(path: PathLike) -> None:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
@@ -155,7 +155,7 @@ def check_format(path: PathLike, kind: str, header: object, newest: int) -> None
 
 
 @contextmanager
-def well_formed(path: PathLike, kind: str) -> Iterator[None]:
+def checking_contents(path: PathLike, kind: str) -> Iterator[None]:
     """Turn the errors of reading fields from a damaged document into one that names the file."""
     try:
         yield
@@ -191,7 +191,7 @@ def read_json(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
 def read_dataclass(path: PathLike, kind: str, newest: int, cls: type[T]) -> T:
     """Read a versioned JSON file that has a key for each of a dataclass's fields."""
     stored = read_json(path, kind, newest)
-    with well_formed(path, kind):
+    with checking_contents(path, kind):
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         return cls(**{field.name: stored[field.name] for field in fields})
 
@@ -220,14 +220,14 @@ def json_text(kind: str, version: int, body: Mapping[str, Any]) -> str:
     return _indented_json({"kind": kind, "format": version, **body}) + "\n"
 
 
-def check_json_ending(path: PathLike, kind: str, endings: Iterable[str] = (".json",)) -> None:
+def check_json_extension(path: PathLike, kind: str, endings: Iterable[str] = (".json",)) -> None:
     """Refuse to put JSON in a file whose extension implies another format. Suggest `endings`."""
     if (ending := Path(path).suffix.lower()) in _NOT_JSON:
         raise InputError(f"A {kind} cannot be saved as {ending}. Use {', '.join(endings)}.")
 
 
 def write_json(path: PathLike, kind: str, version: int, body: Mapping[str, Any]) -> None:
-    check_json_ending(path, kind)
+    check_json_extension(path, kind)
     write_text(path, json_text(kind, version, body))
 
 
@@ -236,7 +236,7 @@ def write_arrays(
 ) -> None:
     """Write a versioned .npz: plain arrays, and a JSON string under the name `header`."""
     text = json.dumps({"kind": kind, "format": version, **header})
-    with replacing(path) as temporary, open(temporary, "wb") as file:
+    with atomic_write(path) as temporary, open(temporary, "wb") as file:
         np.savez_compressed(file, header=np.array(text), **arrays)
 
 

@@ -130,7 +130,7 @@ def check_options(settings: Any) -> None:
         object.__setattr__(settings, field.name, _validated(field, getattr(settings, field.name)))
 
 
-def refuse_first(problems: dict[str, bool]) -> None:
+def raise_first(problems: dict[str, bool]) -> None:
     """Raise the first message whose condition is true."""
     for message, applies in problems.items():
         if applies:

@@ -14,7 +14,7 @@ from etlgym.bench.episode import Episode
 from etlgym.bench.results import Result
 from etlgym.bench.runner import Job, PackedPolicy, Runner, check_job
 from etlgym.execution.workers import TIMEOUT, Progress, Workers, time_limit
-from etlgym.policies.builtin import read_tuned, reference_of
+from etlgym.policies.builtin import baseline_of, read_tuned
 from etlgym.policies.network import OBSERVATION_OPTIONS
 from etlgym.tasks.serialise import PackedTask
 from etlgym.tasks.suites import TaskLike, chosen_tasks, get_task
@@ -74,7 +74,7 @@ def reference_jobs(task: PackedTask, seeds: Iterable[int]) -> list[Job]:
 
 
 def _baseline_name(task: PackedTask) -> str:
-    return reference_of(pickle.loads(task.payload))
+    return baseline_of(pickle.loads(task.payload))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from etlgym.base.records import Array
 from etlgym.bench import statistics
 from etlgym.bench.episode import Episode
 from etlgym.bench.statistics import Estimate
-from etlgym.policies.builtin import REFERENCE
+from etlgym.policies.builtin import BASELINE
 
 #: The metrics of an episode that are averaged over seeds.
 MEANS = (
@@ -104,7 +104,7 @@ class Outcome:
     @property
     def references(self) -> list[str]:
         """The baseline policies of the score. A file of format 1 implies the default one."""
-        named = (settings.get("reference", REFERENCE) for settings in self.tasks.values())
+        named = (settings.get("reference", BASELINE) for settings in self.tasks.values())
         return list(dict.fromkeys(map(str, named)))
 
     @property

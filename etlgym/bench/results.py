@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 from etlgym.base.errors import check_number
 from etlgym.base.files import (
     PathLike,
-    check_json_ending,
+    check_json_extension,
+    checking_contents,
     json_text,
     read_json,
-    well_formed,
     write_text,
 )
 from etlgym.bench.episode import Episode
 from etlgym.bench.outcome import EVENTS, FLEET_MEANS, MEANS, Outcome, TaskSummary
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import Table, html_text, latex_text, markdown_text, printable
-from etlgym.policies.builtin import REFERENCE
+from etlgym.policies.builtin import BASELINE
 
 #: Format 1 has the same keys, with the intervals of `Format1Outcome`.
 FORMAT = 2
@@ -82,14 +82,14 @@ class Result(Outcome):
         """Write the format that the ending names: see `FORMATS`. With any other, write JSON."""
         writer = dict(FORMATS.values()).get(Path(path).suffix.lower())
         if writer is None:
-            check_json_ending(path, "result", endings=[ending for ending, _ in FORMATS.values()])
+            check_json_extension(path, "result", endings=[ending for ending, _ in FORMATS.values()])
         write_text(path, self.to_json() if writer is None else writer(self) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
         """Open a result that was saved as JSON."""
         stored = read_json(path, "result", FORMAT)
-        with well_formed(path, "result"):
+        with checking_contents(path, "result"):
             return cls.from_dict(stored)
 
     def _check(self) -> None:
@@ -132,9 +132,9 @@ def bound_cell(bound: float | None) -> str:
     return "-" if bound is None else f"{bound:.3g}"
 
 
-def reference_words(names: Iterable[str]) -> str:
+def baseline_names(names: Iterable[str]) -> str:
     """Baseline policies, as a sentence names them."""
-    return " or ".join("the double trigger" if name == REFERENCE else name for name in names)
+    return " or ".join("the double trigger" if name == BASELINE else name for name in names)
 
 
 def _table(result: Outcome, columns: dict[str, Callable[[TaskSummary], Any]]) -> Table:
@@ -175,7 +175,7 @@ class StyledEstimate(NamedTuple):
         return self.estimate.value if self.estimate else None
 
 
-def fleet_figures(summary: TaskSummary) -> dict[str, StyledEstimate]:
+def fleet_metrics(summary: TaskSummary) -> dict[str, StyledEstimate]:
     """The fleet metrics by their headings. For a single arm, each estimate is None."""
     figures = {}
     for name, (heading, factor, style) in _FLEET_COLUMNS.items():
@@ -185,7 +185,7 @@ def fleet_figures(summary: TaskSummary) -> dict[str, StyledEstimate]:
 
 
 def _fleet_table(result: Outcome) -> Table:
-    fleets = {task: fleet_figures(s) for task, s in result.summary.items() if s.fleet_means}
+    fleets = {task: fleet_metrics(s) for task, s in result.summary.items() if s.fleet_means}
     rows = [[task, *(cell(*each) for each in own.values())] for task, own in fleets.items()]
     return Table(["task", *next(iter(fleets.values()))], rows)
 
@@ -224,7 +224,7 @@ def _result_notes(result: Outcome) -> list[str]:
     """The suite score, the kind of fleet policy, violated assumptions, forced events and faults."""
     notes = []
     if result.score is not None:
-        count, reference = len(result.tasks), reference_words(result.references)
+        count, reference = len(result.tasks), baseline_names(result.references)
         notes.append(
             f"Score of {result.label}: {result.score:.3f} of {reference}'s cost, "
             f"over {count} task{'s' * (count > 1)}. Lower is better."

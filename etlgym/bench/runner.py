@@ -37,7 +37,7 @@ from etlgym.policies.loading import (
     observation_options_of,
     split_shield,
 )
-from etlgym.policies.network import OBSERVATION_OPTIONS, NetworkPolicy, asked_options
+from etlgym.policies.network import OBSERVATION_OPTIONS, NetworkPolicy, requested_options
 from etlgym.policies.rules import Policy
 from etlgym.tasks.serialise import PackedTask
 
@@ -63,7 +63,7 @@ def code_digest() -> str:
 def _pickled_fresh_env(env: TriggerEnv) -> bytes:
     """An environment like `env` that was never reset. It is slow to build, and so is cached."""
     if env not in _PICKLED_ENVS:
-        _PICKLED_ENVS[env] = pack("The task", TriggerEnv(env.task, **asked_options(env)))
+        _PICKLED_ENVS[env] = pack("The task", TriggerEnv(env.task, **requested_options(env)))
     return _PICKLED_ENVS[env]
 
 

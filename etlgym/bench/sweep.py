@@ -15,11 +15,11 @@ import numpy as np
 from etlgym.base.errors import InputError, check_name, check_number
 from etlgym.base.files import (
     PathLike,
-    check_json_ending,
+    check_json_extension,
+    checking_contents,
     digest,
     json_text,
     read_json,
-    well_formed,
     write_text,
 )
 from etlgym.base.records import Matrix
@@ -27,7 +27,7 @@ from etlgym.base.seeds import HELD_OUT, TUNING, refuse_leaderboard_seeds, seed_l
 from etlgym.bench import results, statistics, tuning
 from etlgym.bench.evaluation import Evaluation, pack_tasks
 from etlgym.bench.outcome import FLEET_MEANS, MEANS
-from etlgym.bench.results import FORMATS, Result, cell, estimate_cells, fleet_figures
+from etlgym.bench.results import FORMATS, Result, cell, estimate_cells, fleet_metrics
 from etlgym.bench.runner import Job, PackedPolicy, Runner
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import Table
@@ -202,7 +202,7 @@ class Sweep:
                 name.replace("_", " "): cell(estimates[name], style)
                 for name, style in styles.items()
             },
-            **{name: cell(f.value, f.style) for name, f in fleet_figures(summary).items()},
+            **{name: cell(f.value, f.style) for name, f in fleet_metrics(summary).items()},
             "failed": f"{summary.failures}/{summary.episodes}",
         }
 
@@ -270,14 +270,14 @@ class Sweep:
         """Write the format that the ending names, as `Result.save` does."""
         styles = {ending: style for style, (ending, _) in FORMATS.items()}
         if (ending := Path(path).suffix.lower()) not in styles:
-            check_json_ending(path, "sweep", endings=styles)
+            check_json_extension(path, "sweep", endings=styles)
         write_text(path, self.text(styles.get(ending, "json")) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "Sweep":
         """Open a sweep that was saved as JSON."""
         stored = read_json(path, "sweep", FORMAT)
-        with well_formed(path, "sweep"):
+        with checking_contents(path, "sweep"):
             points = [
                 Point(**each | {"result": Result.from_dict(each["result"])})
                 for each in stored["points"]

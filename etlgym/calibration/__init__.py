@@ -29,7 +29,7 @@ from etlgym.learning.kernels import (
 )
 from etlgym.plants.plant import dynamics_at, mass_at
 from etlgym.plants.robot import PHYSICS_STEP, custom_numbers
-from etlgym.policies.builtin import REFERENCE
+from etlgym.policies.builtin import BASELINE
 from etlgym.policies.loading import make_policy
 from etlgym.tasks.calibration import Calibration, Constants, Signature
 from etlgym.tasks.scenario import Scenario
@@ -67,7 +67,7 @@ def calibrate(task: TaskLike, tell: Callable[[str], None] = lambda stage: None) 
     with threadpool_limits(1):
         tell("kernels")
         random = np.random.default_rng(CALIBRATION[0])
-        calibration = kernels_alone(scenario, random)
+        calibration = fit_hyperparameters(scenario, random)
 
         tell("constants")
         setup = Setup(nominal.replace(calibration=calibration))
@@ -104,7 +104,7 @@ def _check_torques(scenario: Scenario) -> None:
             )
 
 
-def kernels_alone(scenario: Scenario, random: np.random.Generator) -> Calibration:
+def fit_hyperparameters(scenario: Scenario, random: np.random.Generator) -> Calibration:
     """Only the GP hyperparameters, which suffice to run episodes. The rest are placeholders."""
     task, robot = scenario.task, scenario.robot
     states = scenario.visited_states(_FIT_SAMPLES, random)
@@ -173,7 +173,7 @@ def _worst_case_constants(setup: Setup, random: np.random.Generator) -> Constant
 
 def _episodes(task: Task, beta: float) -> Iterator[Episode]:
     env = TriggerEnv(task, beta=beta)
-    return (play(env, make_policy(REFERENCE, env), seed) for seed in _BETA_SEEDS)
+    return (play(env, make_policy(BASELINE, env), seed) for seed in _BETA_SEEDS)
 
 
 def _paper_beta(task: Task) -> float:

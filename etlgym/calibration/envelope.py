@@ -126,7 +126,9 @@ def _measure_rates(env: TriggerEnv, seeds: Sequence[int]) -> EnvelopeRates | Non
         states, made_at = trace["measured_state"], trace["prediction_tick"][:-1]
         errors = (states - trace["reference"]).reshape(len(states), 2, -1)
         applied = trace["predicted_acceleration"][:-1]
-        disturbance = modes.transform @ errors[1:] - modes.coast @ errors[:-1] - applied[:, None]
+        disturbance = (
+            modes.transform @ errors[1:] - modes.open_loop @ errors[:-1] - applied[:, None]
+        )
         residual = trace["label"][made_at] - trace["prediction"][:-1]
         drift = trace["dynamics"][:-1] - trace["dynamics"][made_at]
         remainders.append(_norms(disturbance - (residual + drift)[:, None]).max())

@@ -37,7 +37,7 @@ def _print_result(result: "Result", style: str) -> None:
 
     _, text_of = FORMATS[style]
     print(text_of(result), flush=True)
-    if style == "table" and (entries := leaderboard.field_of(result)):
+    if style == "table" and (entries := leaderboard.comparable_entries(result)):
         print(printable(leaderboard.standing(result, entries)))
 
 

@@ -62,7 +62,7 @@ def _compare(chosen: "Task", policies: Sequence[str], seeds: int, out: Path) -> 
     from etlgym.bench import comparison
     from etlgym.bench.tables import printable
     from etlgym.plots import episode, style
-    from etlgym.policies.builtin import REFERENCE
+    from etlgym.policies.builtin import BASELINE
     from etlgym.ranking.leaderboard import file_stem
 
     _report_logs(chosen)
@@ -89,7 +89,7 @@ def _compare(chosen: "Task", policies: Sequence[str], seeds: int, out: Path) -> 
         fleets = {name: traces[: chosen.arms] for name, traces in found.traces.items()}
         style.save(episode.plot_sharing(fleets), out / "sharing.png")
     first = {name: traces[0] for name, traces in found.traces.items()}
-    main = first.get(REFERENCE) or next(iter(first.values()))
+    main = first.get(BASELINE) or next(iter(first.values()))
     triggered = {name: trace for name, trace in first.items() if name != "time-trigger"}
     style.save(episode.reference_figure(main), out / "reference.png")
     style.save(episode.performance_figure(first), out / "performance.png")

@@ -43,24 +43,24 @@ class Modes:
 
     Attributes:
         transform: T.
-        coast: T A_d, so that z⁺ = coast·e + a + w.
+        open_loop: T A_d, so that z⁺ = open_loop·e + a + w.
         rates: ρᵢ, the moduli of the eigenvalues.
     """
 
     def __init__(self, dynamics: ErrorDynamics, tick: float, substeps: int) -> None:
-        coast = np.array([[1.0, tick], [0.0, 1.0]])
+        open_loop = np.array([[1.0, tick], [0.0, 1.0]])
         # MuJoCo's substeps move the position with the new velocity, hence (m + 1)/2m for 1/2.
         push = np.array([tick**2 * (substeps + 1) / (2 * substeps), tick])
-        values, vectors = np.linalg.eig(coast + np.outer(push, dynamics.matrix[1]))
+        values, vectors = np.linalg.eig(open_loop + np.outer(push, dynamics.matrix[1]))
         if np.abs(values).max() >= 1 or np.linalg.cond(vectors) > 1e6:
             raise InputError("The envelope needs gains that give two distinct, stable modes.")
         vectors = vectors * np.linalg.solve(vectors, push)
         self.tick, self.rates = tick, np.abs(values)
         self.transform = np.linalg.inv(vectors)
-        self.coast = self.transform @ coast
+        self.open_loop = self.transform @ open_loop
         self._back = np.abs(vectors).tolist()
 
-    def sizes(self, error: Matrix) -> Vector:
+    def norms(self, error: Matrix) -> Vector:
         """‖zᵢ‖ over all joints, for errors as rows of positions and velocities."""
         return np.linalg.norm(self.transform @ error, axis=1)
 

@@ -50,7 +50,7 @@ def exp(value: float) -> float:
 
 
 @inlined
-def room_for(size: int) -> int:
+def allocated_rows(size: int) -> int:
     return (size + GROWTH - 1) // GROWTH * GROWTH
 
 

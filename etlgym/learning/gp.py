@@ -24,6 +24,7 @@ from etlgym.base.records import (
 )
 from etlgym.learning.factor import (
     GROWTH,
+    allocated_rows,
     append,
     column_start,
     covariances,
@@ -31,7 +32,6 @@ from etlgym.learning.factor import (
     grow,
     moments,
     remove,
-    room_for,
     solve,
 )
 from etlgym.learning.learner import Learners, LearnerSpec, Prediction
@@ -186,7 +186,7 @@ class GaussianProcesses(Learners):
     def __init__(self, arms: int, joints: int, capacity: int, threads: int = 1) -> None:
         super().__init__(arms, joints)
         self.capacity, self.kernels = capacity, _Hyperparameters(arms, joints)
-        self._threads, room = Threads(threads), room_for(capacity)
+        self._threads, room = Threads(threads), allocated_rows(capacity)
         self._points = np.zeros((arms, 2 * joints, room))
         self._factor = np.zeros((arms, factor_length(joints, room)))
         self._whitened = np.zeros((arms, joints, room))
@@ -215,7 +215,7 @@ class GaussianProcesses(Learners):
             capacity=self.capacity,
         )
 
-    def give(self, arm: int, state: Vector, label: Vector) -> None:
+    def add_sample(self, arm: int, state: Vector, label: Vector) -> None:
         self["state"][arm], self["label"][arm] = state, label
         self._predict(np.array([arm]))
         self._append(np.array([arm]))

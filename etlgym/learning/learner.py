@@ -91,7 +91,7 @@ class Learners(BatchState, ABC):
         """Give an arm a new learner, with no samples."""
 
     @abstractmethod
-    def give(self, arm: int, state: Vector, label: Vector) -> None:
+    def add_sample(self, arm: int, state: Vector, label: Vector) -> None:
         """Add one sample to one arm, at any state."""
 
     @abstractmethod
@@ -120,7 +120,7 @@ class PythonLearners(Learners):
             if not hasattr(model, part):
                 raise InputError(f"A learner needs size, predict and add; {model!r} lacks {part}.")
 
-    def give(self, arm: int, state: Vector, label: Vector) -> None:
+    def add_sample(self, arm: int, state: Vector, label: Vector) -> None:
         self["state"][arm], self["label"][arm] = state, label
         self.models[arm].add(self["state"][arm], self["label"][arm])
 

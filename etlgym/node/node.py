@@ -185,9 +185,9 @@ class Nodes(Stateful):
         this_arm, state = np.array([arm]), self.measurements["state"][arm]
         self.learners.start(arm, setup.learner_spec)
         for sample in initial_data:
-            self.learners.give(arm, *sample)
+            self.learners.add_sample(arm, *sample)
         if self.measurements["has_label"][arm]:
-            self.learners.give(arm, state, self.measurements["label"][arm])
+            self.learners.add_sample(arm, state, self.measurements["label"][arm])
         self.learners["state"][arm] = state
         self.learners.predict(this_arm)
         self.observe(this_arm)

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image, ImageDraw, ImageFont
 
 from etlgym.base.errors import InputError, check_name, check_number
-from etlgym.base.files import PathLike, check_writable, replacing
+from etlgym.base.files import PathLike, atomic_write, check_writable
 from etlgym.bench.episode import play
 from etlgym.bench.tables import printable
 from etlgym.env import rendering
@@ -305,7 +305,7 @@ def write_gif(
     first, *rest = (
         frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in recorder.frames
     )
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         first.save(
             temporary,
             save_all=True,

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from etlgym.bench.results import bound_cell, cell, fleet_figures, reference_words
+from etlgym.bench.results import baseline_names, bound_cell, cell, fleet_metrics
 from etlgym.bench.statistics import pareto_front
 from etlgym.bench.tables import Table, markdown_text, printable
-from etlgym.ranking.leaderboard import Entry, suite_reference
+from etlgym.ranking.leaderboard import Entry, suite_baseline
 from etlgym.tasks.suites import BUILT_IN_TASKS, PURPOSES, SUITES
 
 _PLOT = {"width": 520, "height": 340, "left": 52, "right": 505, "top": 14, "bottom": 296}
@@ -91,7 +91,7 @@ def _task_rows(entries: Sequence[Entry], task: str) -> list[Row]:
     rows = []
     for entry in sorted(entries, key=lambda entry: entry.ratios[task].value):
         summary = entry.result.summary[task]
-        means, of_fleet = summary.means, fleet_figures(summary) if summary.fleet_means else {}
+        means, of_fleet = summary.means, fleet_metrics(summary) if summary.fleet_means else {}
         rows.append(
             {
                 **_named(entry),
@@ -126,7 +126,7 @@ def _by_suite(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
 
 
 def _suite_intro(suite: str) -> str:
-    reference = reference_words([suite_reference(suite)])
+    reference = baseline_names([suite_baseline(suite)])
     about = f"Evaluate with --suite {suite}. The reference is {reference}."
     return f"{about} {_FLEETS}" if _has_fleets(suite) else about
 

@@ -16,7 +16,7 @@ from etlgym.bench.sweep import Point, Sweep, value_text
 from etlgym.bench.tuning import Tuning
 from etlgym.control.certificates import Mismatch, Tradeoff
 from etlgym.plots.style import BOUND, COLOURS, panels, plain
-from etlgym.ranking.leaderboard import field_of
+from etlgym.ranking.leaderboard import comparable_entries
 
 _COUNTS = ("sends", "updates")
 #: What an axis of a sweep can show.
@@ -67,7 +67,7 @@ def plot_result(result: Result) -> Figure:
 
     The leaderboard's entries are shown too, if they have this result's tasks and seeds.
     """
-    entries = field_of(result)
+    entries = comparable_entries(result)
     figure, axes = _task_panels(list(result.tasks))
     baselines = {
         " or ".join(map(plain, result.references)): result.reference_episodes,

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from etlgym.base.errors import check_name
-from etlgym.base.files import PICTURES, PathLike, replacing
+from etlgym.base.files import PICTURES, PathLike, atomic_write
 from etlgym.bench.tables import printable
 
 #: Okabe and Ito's colours, which colour-blind readers can distinguish.
@@ -35,5 +35,5 @@ def plain(text: str) -> str:
 
 def save(figure: Figure, path: PathLike) -> None:
     check_name("picture ending", Path(path).suffix.lower(), PICTURES)
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         figure.savefig(temporary, dpi=110)

@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from etlgym.base.errors import InputError, check_name, lookup
-from etlgym.base.files import PathLike, read_dataclass, read_json, shipped, well_formed, write_json
+from etlgym.base.files import (
+    PathLike,
+    checking_contents,
+    read_dataclass,
+    read_json,
+    shipped,
+    write_json,
+)
 from etlgym.env.core import Info, TriggerEnv
 from etlgym.policies import rules, schedulers
 from etlgym.policies.network import NetworkPolicy
@@ -20,11 +27,11 @@ from etlgym.tasks.suites import SUITES, suite_folder
 from etlgym.tasks.task import Task
 
 #: The baseline policy, against which a single arm's cost is scored.
-REFERENCE = "double-trigger"
+BASELINE = "double-trigger"
 #: A fleet's baseline. The double trigger diverges when arms share a channel and a node.
-_FLEET_REFERENCE = "round-robin"
-PAPER_METHODS = ("time-trigger", "control-trigger", "gp-trigger", REFERENCE)
-FLEET_METHODS = (_FLEET_REFERENCE, "largest-gap", "input-change+residual", REFERENCE)
+_FLEET_BASELINE = "round-robin"
+PAPER_METHODS = ("time-trigger", "control-trigger", "gp-trigger", BASELINE)
+FLEET_METHODS = (_FLEET_BASELINE, "largest-gap", "input-change+residual", BASELINE)
 _REPLAY = "replay"
 TUNED_FORMAT = 1
 _RECORDING_FORMAT = 1
@@ -177,7 +184,7 @@ POLICIES: dict[str, Builtin] = {
     "gp-trigger": Builtin(
         "Always sends; the paper's learn rule", partial(_paper_method, False, True)
     ),
-    REFERENCE: Builtin(
+    BASELINE: Builtin(
         "Both of the paper's rules: the reference", partial(_paper_method, True, True)
     ),
     "envelope-trigger": Builtin(
@@ -200,7 +207,7 @@ POLICIES: dict[str, Builtin] = {
         "One PPO network for any task, price and robot", partial(_trained, "ppo-general")
     ),
     "ppo-fleet": Builtin("One PPO network on each arm of a fleet", partial(_trained, "ppo-fleet")),
-    _FLEET_REFERENCE: _scheduler(
+    _FLEET_BASELINE: _scheduler(
         "Central: a fixed cycle; a fleet's reference", schedulers.RoundRobin
     ),
     "oldest-first": _scheduler("Central: the oldest commands first", schedulers.OldestFirst),
@@ -227,15 +234,15 @@ def find_builtin(name: str) -> Builtin:
     )
 
 
-def reference_of(task: Task) -> str:
+def baseline_of(task: Task) -> str:
     """The name of the baseline policy, against which costs on this task are scored."""
-    return _FLEET_REFERENCE if task.arms > 1 else REFERENCE
+    return _FLEET_BASELINE if task.arms > 1 else BASELINE
 
 
 def read_tuned(path: Any) -> dict[str, dict[str, Any]]:
     """The best parameters for each task, from a file that `etlgym tune` wrote."""
     stored = read_json(path, "tuning", TUNED_FORMAT)
-    with well_formed(path, "tuning"):
+    with checking_contents(path, "tuning"):
         return {task: dict(search["best"]) for task, search in stored["tasks"].items()}
 
 

@@ -29,10 +29,10 @@ from etlgym.policies.builtin import POLICIES, find_builtin, shipped_parameters, 
 from etlgym.policies.network import (
     NetworkPolicy,
     TrainedPolicy,
-    asked_options,
     check_single_frames,
     columns_of,
     options_for,
+    requested_options,
 )
 from etlgym.policies.rules import Policy
 from etlgym.policies.shield import Shield
@@ -277,7 +277,7 @@ def _on_each_arm(
     core = core_of(env)
     check_single_frames(env)
     features = _features_of(source)
-    single = core.one_arm(**options_for(features) if features else asked_options(core))
+    single = core.one_arm(**options_for(features) if features else requested_options(core))
     columns = columns_of(single.feature_names, available=core.feature_names)
     shield_for = shield_for and core_of(shield_for).one_arm()
     packer = pack if isinstance(source, str) else pack_with_own_modules

@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from etlgym.base.errors import InputError, check_name, check_number
-from etlgym.base.files import PathLike, read_arrays, well_formed, write_arrays
+from etlgym.base.files import PathLike, checking_contents, read_arrays, write_arrays
 from etlgym.env.core import Info, TriggerEnv, core_of
 from etlgym.env.spaces import PAIRS, View
 
@@ -47,7 +47,7 @@ def options_for(features: Sequence[str]) -> dict[str, Any]:
     return {name: True for name, added in OBSERVATION_OPTIONS.items() if added <= set(features)}
 
 
-def asked_options(env: TriggerEnv) -> dict[str, Any]:
+def requested_options(env: TriggerEnv) -> dict[str, Any]:
     """The keywords for the observation that an environment was made with."""
     return {name: True for name in OBSERVATION_OPTIONS if getattr(env.asked_view, name)}
 
@@ -216,7 +216,7 @@ class NetworkPolicy(TrainedPolicy):
     @classmethod
     def load(cls, path: PathLike) -> "NetworkPolicy":
         header, arrays = read_arrays(path, "weights", _FORMAT)
-        with well_formed(path, "weights"):
+        with checking_contents(path, "weights"):
             names = _HEADER if header["format"] == 1 else (*_HEADER, *_SINCE_FORMAT_2)
             stored = {name: header[name] for name in names}
             stored["features"] = tuple(stored["features"])

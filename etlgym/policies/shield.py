@@ -106,7 +106,7 @@ class Guard:
         self._next_tick = self._losses = 0
 
     def _start_envelopes(self, error: np.ndarray) -> None:
-        start = self._modes.sizes(error)
+        start = self._modes.norms(error)
         self._guaranteed = Envelope(self._modes, start, self.budget, self._rates.start_allowance)
         self._inner = Envelope(self._modes, start, self._margin * self.budget)
 
@@ -134,7 +134,7 @@ class Guard:
         drift = math.hypot(*(self._slopes * (state - self._prediction_state)).tolist())
         self.disturbance_bound = self._rates.base + info["prediction_residual"] + drift
 
-        free_response = self._modes.coast @ error
+        free_response = self._modes.open_loop @ error
         held, sent = info["acceleration_if_held"], info["acceleration_if_sent"]
         self._predicted = free_response + held, free_response + sent
         send = tick == 0 or not self._is_inside(self._predicted[0], self._inner, tick)

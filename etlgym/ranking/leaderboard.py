@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import PathLike, cache_folder, digest, replacing, shipped
+from etlgym.base.files import PathLike, atomic_write, cache_folder, digest, shipped
 from etlgym.base.seeds import LEADERBOARD
 from etlgym.base.user_code import is_installed, local_sources
 from etlgym.bench.outcome import FLEET_MEANS
@@ -26,7 +26,7 @@ from etlgym.bench.results import Result
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import printable
 from etlgym.execution.workers import TIMEOUT, time_limit
-from etlgym.policies.builtin import reference_of
+from etlgym.policies.builtin import baseline_of
 from etlgym.policies.loading import fingerprint_of, load_source
 from etlgym.policies.network import NetworkPolicy
 from etlgym.ranking.verification import locate, policy_file, verify, with_file
@@ -56,9 +56,9 @@ class Entry:
     suite: str = DEFAULT_SUITE
 
 
-def suite_reference(suite: str) -> str:
+def suite_baseline(suite: str) -> str:
     """The baseline policy of a suite's scores."""
-    return reference_of(BUILT_IN_TASKS[suite_tasks(suite)[0]])
+    return baseline_of(BUILT_IN_TASKS[suite_tasks(suite)[0]])
 
 
 def entry_files(folder: PathLike, suite: str | None = None) -> list[Path]:
@@ -83,7 +83,7 @@ def _ranking(folder: PathLike, suite: str) -> list[Entry]:
     results, tasks = read_entries(folder, suite), SUITES[suite]
     if not results:
         return []
-    own_entry = [r.episodes for r in results.values() if r.policy == suite_reference(suite)]
+    own_entry = [r.episodes for r in results.values() if r.policy == suite_baseline(suite)]
     against = (own_entry or [r.reference_episodes for r in results.values()])[0]
     scores = {file: result.ratio_to(against, tasks) for file, result in results.items()}
     entries = []
@@ -107,7 +107,7 @@ def no_entries(folder: PathLike, suite: str | None) -> InputError:
     return InputError(f"There are no result files in {where}.")
 
 
-def field_of(result: Result) -> list[Result]:
+def comparable_entries(result: Result) -> list[Result]:
     """The shipped entries, restricted to this result's tasks and seeds; [] if they lack them."""
     if not isinstance(result, Result):
         raise InputError(
@@ -133,7 +133,7 @@ def standing(result: Result, field: Sequence[Result] | None = None) -> str:
     Args:
         field: the results to rank it among; by default the leaderboard's, on its tasks and seeds.
     """
-    field = field_of(result) if field is None else field
+    field = comparable_entries(result) if field is None else field
     if not field:
         raise InputError(
             "The leaderboard has nothing to compare with. Evaluate on unchanged tasks of one "
@@ -252,7 +252,7 @@ def _files_in(path: Path) -> list[Path]:
 
 
 def _copy(source: Path, target: Path) -> None:
-    with replacing(target) as temporary:
+    with atomic_write(target) as temporary:
         shutil.copyfile(source, temporary)
 
 

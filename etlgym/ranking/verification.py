@@ -27,7 +27,7 @@ from etlgym.tasks.suites import anchor_paths, code_in
 EPISODE_TOLERANCE, MEAN_TOLERANCE = 0.02, 0.002
 #: An arm that has diverged from its reference trajectory moves chaotically. Its cost barely
 #: changes, because the error term is capped, but its other metrics get this relative tolerance.
-LOST_TOLERANCE = 0.2
+DIVERGED_TOLERANCE = 0.2
 _DIVERGED_ERROR_COST = 0.75 * ERROR_CAP
 #: Above this tracking error, the time that an arm takes to recover depends on rounding.
 _DIVERGED_ERROR = 1.0
@@ -114,7 +114,7 @@ def _common_fields(stored: Episode, found: Episode) -> tuple[dict[str, Any], dic
 
 
 def _is_diverged_periodic(role: str, found: Episode) -> bool:
-    """Such an episode's cost may be off by `LOST_TOLERANCE` too. It counts in no score."""
+    """Such an episode's cost may be off by `DIVERGED_TOLERANCE` too. It counts in no score."""
     return role == _PERIODIC and (found.peak_error or 0.0) > _DIVERGED_ERROR
 
 
@@ -124,8 +124,8 @@ def _differences(role: str, stored: Episode, found: Episode) -> list[str]:
     old, new = _common_fields(stored, found)
     diverged = found.failed or found.error_cost >= _DIVERGED_ERROR_COST
     diverged_periodic = _is_diverged_periodic(role, found)
-    cost_tolerance = LOST_TOLERANCE if diverged_periodic else EPISODE_TOLERANCE
-    tolerance = LOST_TOLERANCE if diverged or diverged_periodic else EPISODE_TOLERANCE
+    cost_tolerance = DIVERGED_TOLERANCE if diverged_periodic else EPISODE_TOLERANCE
+    tolerance = DIVERGED_TOLERANCE if diverged or diverged_periodic else EPISODE_TOLERANCE
     return [
         f"{role}, {found.task}, seed {found.seed}: {name} is {value}, not {old[name]}"
         for name, value in new.items()

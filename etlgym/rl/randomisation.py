@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Vector
-from etlgym.calibration import kernels_alone
+from etlgym.calibration import fit_hyperparameters
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.task import Task
@@ -118,4 +118,4 @@ def generated_arm(number: int) -> Task:
         start = swing(0.0) + random.uniform(-0.4, 0.4, size)
         task = Task(name, model, reference=swing, period=2 * np.pi / frequency, start=tuple(start))
     with threadpool_limits(1):
-        return task.replace(calibration=kernels_alone(Scenario(task), random))
+        return task.replace(calibration=fit_hyperparameters(Scenario(task), random))

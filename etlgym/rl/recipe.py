@@ -8,7 +8,7 @@ from typing import Any
 
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import PathLike, read_toml, shipped
-from etlgym.base.options import check_options, option, plain_value, refuse_first
+from etlgym.base.options import check_options, option, plain_value, raise_first
 from etlgym.tasks.suites import BUILT_IN_TASKS
 from etlgym.tasks.task import FIELDS
 
@@ -109,7 +109,7 @@ class Recipe:
             pairs = {name: plain_value(pair) for name, pair in self.ranges.items()}
             object.__setattr__(self, "ranges", pairs)
         check_options(self)
-        refuse_first(
+        raise_first(
             {
                 "A training seed is given twice.": len(set(self.seeds)) < len(self.seeds),
                 "There must be at least one environment for each task and generated arm.": (

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from etlgym.base.files import PathLike, digest, read_text, well_formed, write_text
+from etlgym.base.files import PathLike, checking_contents, digest, read_text, write_text
 from etlgym.bench.runner import PackedPolicy
 from etlgym.bench.tables import spreadsheet_text
 from etlgym.policies.network import NetworkPolicy
@@ -32,7 +32,7 @@ def write_curve(path: PathLike, curves: Mapping[int, Curve]) -> None:
 def read_curve(path: PathLike) -> dict[int, Curve]:
     curves: dict[int, Curve] = {}
     text = read_text(path)
-    with well_formed(path, "learning curve"):
+    with checking_contents(path, "learning curve"):
         for row in csv.DictReader(io.StringIO(text)):
             if int(row.pop("format")) > _CURVE_FORMAT:
                 raise ValueError("its format is newer than this etlgym.")

@@ -10,7 +10,7 @@ from etlgym.base.seeds import TUNING
 from etlgym.bench.episode import play
 from etlgym.env.core import TriggerEnv
 from etlgym.env.vector import TriggerVectorEnv, make_vec
-from etlgym.policies.builtin import reference_of
+from etlgym.policies.builtin import baseline_of
 from etlgym.policies.loading import make_policy
 from etlgym.rl.envs import rows_by_size
 from etlgym.simulation.cost import Score
@@ -22,7 +22,7 @@ BatchPolicy: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 def _baseline_cost(task: Task, seeds: Sequence[int]) -> float:
     env = TriggerEnv(task)
-    policy = make_policy(reference_of(task), env)
+    policy = make_policy(baseline_of(task), env)
     return float(np.mean([play(env, policy, seed).cost for seed in seeds]))
 
 

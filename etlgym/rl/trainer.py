@@ -15,7 +15,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from torch import nn
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import check_format, replacing
+from etlgym.base.files import atomic_write, check_format
 from etlgym.env.core import TriggerEnv
 from etlgym.policies.network import NetworkPolicy
 from etlgym.policies.torch_models import Layout, to_network
@@ -188,7 +188,7 @@ class _Checkpoints(BaseCallback):
             "policy": model.policy.state_dict(),
             "optimiser": model.policy.optimizer.state_dict(),
         }
-        with replacing(run.folder / "checkpoint.pt") as temporary:
+        with atomic_write(run.folder / "checkpoint.pt") as temporary:
             torch.save(saved, temporary)
         write_curve(run.folder / "curve.csv", {run.seed: self.curve})
 

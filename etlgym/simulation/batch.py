@@ -7,7 +7,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import MAX_JOINTS
 from etlgym.base.seeds import BLOCK
 from etlgym.base.user_code import pack
-from etlgym.learning.factor import factor_length, room_for
+from etlgym.learning.factor import allocated_rows, factor_length
 from etlgym.simulation.world import VECTORS
 from etlgym.tasks.setup import Setup
 
@@ -19,7 +19,7 @@ _FIXED_BYTES = 2**19
 def _bytes_per_arm(setup: Setup) -> int:
     task = setup.task
     models = task.experts if task.learner == "local-experts" else 1
-    factors = models * factor_length(setup.joints, room_for(task.capacity))
+    factors = models * factor_length(setup.joints, allocated_rows(task.capacity))
     blocks = setup.joints * BLOCK * (2 * VECTORS + 2)
     packets = 4 * setup.link.longest_latency * MAX_JOINTS
     return _FIXED_BYTES + 8 * (factors + blocks + packets)

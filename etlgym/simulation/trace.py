@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from etlgym.base.errors import InputError, lookup
-from etlgym.base.files import PathLike, read_arrays, well_formed, write_arrays
+from etlgym.base.files import PathLike, checking_contents, read_arrays, write_arrays
 from etlgym.base.records import BatchState, Indices, Vector
 from etlgym.control.certificates import JobStart
 from etlgym.node.node import Nodes
@@ -222,7 +222,7 @@ class Trace:
         """Open a saved trace."""
         header, columns = read_arrays(path, "trace", FORMAT)
         del header["kind"], header["format"]
-        with well_formed(path, "trace"):
+        with checking_contents(path, "trace"):
             monitors = {name: Monitor(**stored) for name, stored in header.pop("monitors").items()}
         return cls(header, columns, monitors)
 

@@ -13,7 +13,7 @@ from etlgym.env.core import TriggerEnv
 from etlgym.env.vector import make_vec
 from etlgym.simulation.step import Simulator
 from etlgym.speed.steps import ARMS, TICKS, Stepper, batch_of
-from etlgym.speed.timing import HEAVY, LIGHT, pattern
+from etlgym.speed.timing import ALWAYS_LEARNING, SPARSE, pattern
 
 _PARTS = ("MuJoCo, M and f", "Gaussian processes", "score, observation and info")
 
@@ -60,10 +60,10 @@ def _in_a_batch(periods: tuple[int, int]) -> list[float]:
 
 def profile(rounds: int) -> Table:
     cases = {
-        "alone, sparse": partial(_alone, LIGHT),
-        "alone, always learning": partial(_alone, HEAVY),
-        f"one of {ARMS}, sparse": partial(_in_a_batch, LIGHT),
-        f"one of {ARMS}, always learning": partial(_in_a_batch, HEAVY),
+        "alone, sparse": partial(_alone, SPARSE),
+        "alone, always learning": partial(_alone, ALWAYS_LEARNING),
+        f"one of {ARMS}, sparse": partial(_in_a_batch, SPARSE),
+        f"one of {ARMS}, always learning": partial(_in_a_batch, ALWAYS_LEARNING),
     }
     columns = []
     for measure in cases.values():

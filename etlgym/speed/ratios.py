@@ -7,11 +7,11 @@ from typing import Any
 from etlgym.bench.episode import play
 from etlgym.bench.tables import Table
 from etlgym.env.core import TriggerEnv
-from etlgym.policies.builtin import REFERENCE
+from etlgym.policies.builtin import BASELINE
 from etlgym.policies.loading import make_policy
 from etlgym.speed.timing import (
-    HEAVY,
-    LIGHT,
+    ALWAYS_LEARNING,
+    SPARSE,
     fresh_python,
     half_cheetah,
     interleaved,
@@ -36,7 +36,7 @@ def _against_first(heading: str, unit: str, scale: float, times: dict[str, float
 
 
 def _episode(env: TriggerEnv) -> Any:
-    return play(env, make_policy(REFERENCE, env), 0)
+    return play(env, make_policy(BASELINE, env), 0)
 
 
 def scikit_learn(rounds: int) -> Table:
@@ -85,7 +85,7 @@ def startup(rounds: int) -> Table:
 
 def snapshot(rounds: int) -> Table:
     rows = []
-    for periods in (LIGHT, HEAVY):
+    for periods in (SPARSE, ALWAYS_LEARNING):
         env, actions = TriggerEnv(), pattern(periods, 1999)
         step_time = time_steps(env, actions) / len(actions)
         works: dict[str, Any] = {

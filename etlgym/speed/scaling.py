@@ -23,7 +23,7 @@ from etlgym.inputs.tables import MAX_ROWS
 from etlgym.learning.factor import factor_length
 from etlgym.learning.gp import OnlineGP
 from etlgym.speed.steps import batch_of
-from etlgym.speed.timing import HEAVY, fresh_python, interleaved, seconds, time_steps
+from etlgym.speed.timing import ALWAYS_LEARNING, fresh_python, interleaved, seconds, time_steps
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.suites import TASKS
@@ -47,7 +47,7 @@ def _peak_megabytes() -> float:
 
 def _always_learning_episode(**options: Any) -> tuple[TriggerEnv, float]:
     env = TriggerEnv(**options)
-    return env, time_steps(env, itertools.repeat(np.array(HEAVY), env.task.ticks))
+    return env, time_steps(env, itertools.repeat(np.array(ALWAYS_LEARNING), env.task.ticks))
 
 
 def _read_and_rewrite(block: Vector) -> None:
@@ -63,7 +63,7 @@ def _measure(case: str, size: int) -> tuple[float, float]:
         alive += [_always_learning_episode() for _ in range(size)]
         return alive[-1][1], (_peak_megabytes() - before) / size
     if case == "batch":
-        stepper = batch_of(make_vec("Panda-v0", size), HEAVY)
+        stepper = batch_of(make_vec("Panda-v0", size), ALWAYS_LEARNING)
         return time_steps(stepper.env, stepper.actions), _peak_megabytes() - before
     if case in ("ticks", "recorded"):
         # Full from the start, so that every tick does the same work.

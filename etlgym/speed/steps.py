@@ -13,7 +13,7 @@ import numpy as np
 from etlgym.bench.tables import Table
 from etlgym.env.core import make
 from etlgym.env.vector import make_vec
-from etlgym.speed.timing import HEAVY, LIGHT, half_cheetah, pattern
+from etlgym.speed.timing import ALWAYS_LEARNING, SPARSE, half_cheetah, pattern
 from etlgym.tasks.suites import get_task
 
 TICKS, ARMS = 2000, 32
@@ -62,12 +62,12 @@ def _against_cheetah(heading: str, cases: Mapping[str, Stepper], rounds: int) ->
 def step(rounds: int) -> Table:
     cases = {
         f"Panda-v0, {name}": Stepper(gym.make("etlgym/Panda-v0"), pattern(periods, TICKS))
-        for name, periods in (("sparse", LIGHT), ("always learning", HEAVY))
+        for name, periods in (("sparse", SPARSE), ("always learning", ALWAYS_LEARNING))
     }
     return _against_cheetah("a step of one environment", cases, 3 * rounds)
 
 
-def batch_of(envs: Any, periods: tuple[int, int] = LIGHT) -> Stepper:
+def batch_of(envs: Any, periods: tuple[int, int] = SPARSE) -> Stepper:
     actions = [np.tile(action, (envs.num_envs, 1)) for action in pattern(periods, TICKS)]
     return Stepper(envs, actions, envs.num_envs)
 
@@ -75,7 +75,7 @@ def batch_of(envs: Any, periods: tuple[int, int] = LIGHT) -> Stepper:
 def batch(rounds: int) -> Table:
     cases = {"gym.make_vec, sparse": batch_of(gym.make_vec("etlgym/Panda-v0", ARMS, "sync"))}
     for threads, label in ((1, "1 thread"), (2, "2 threads")):
-        for name, periods in (("sparse", LIGHT), ("always learning", HEAVY)):
+        for name, periods in (("sparse", SPARSE), ("always learning", ALWAYS_LEARNING)):
             envs = make_vec("Panda-v0", ARMS, threads)
             cases[f"etlgym.make_vec, {name}, {label}"] = batch_of(envs, periods)
         if importlib.util.find_spec("envpool"):
@@ -96,7 +96,7 @@ def fleet(rounds: int) -> Table:
     """
     task, cases = get_task("PandaFleet24-v0"), {}
     staggered = np.arange(TICKS)[:, None, None] + np.arange(task.arms)[:, None]
-    schedule = (staggered % (task.arms // task.slots, LIGHT[1]) == 0).astype(np.int8)
+    schedule = (staggered % (task.arms // task.slots, SPARSE[1]) == 0).astype(np.int8)
     nodes = {"the task's delay": task, "no delay": task.replace(delay_coefficient=0.0)}
     for node, each in nodes.items():
         apart, together = make_vec(each, task.arms, arms=1), make(each)

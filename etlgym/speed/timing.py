@@ -13,7 +13,7 @@ import numpy as np
 from etlgym.base.errors import InputError
 
 #: (send period, learn period) in ticks, for the sparse and the always-learning action patterns.
-LIGHT, HEAVY = (2, 33), (1, 1)
+SPARSE, ALWAYS_LEARNING = (2, 33), (1, 1)
 
 
 def seconds(work: Callable[[], Any]) -> float:

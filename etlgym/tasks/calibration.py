@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from etlgym.base.errors import InputError, check_number
-from etlgym.base.files import PathLike, read_json, shipped, well_formed, write_json
+from etlgym.base.files import PathLike, checking_contents, read_json, shipped, write_json
 from etlgym.base.records import Array, Vector
 from etlgym.control.envelope import EnvelopeRates
 from etlgym.learning.learner import Kernels
@@ -108,7 +108,7 @@ class Calibration:
     kernels: Kernels
     calibrated: Constants
     worst_case: Constants
-    #: Identifies the robot and the trajectory. Format 1 has the eight numbers of `first_second`.
+    #: Identifies the robot and the trajectory. Format 1 has the eight numbers of `format1_signature`.
     signature: Signature | Vector
     envelope: EnvelopeRates | None = None
     check: ClaimCheck | None = None
@@ -135,7 +135,7 @@ class Calibration:
     def load(cls, path: PathLike) -> "Calibration":
         """Open a calibration's file, of any format."""
         stored = read_json(path, "calibration", FORMAT)
-        with well_formed(path, "calibration"):
+        with checking_contents(path, "calibration"):
             std, scales = (
                 np.array(stored[k], dtype=float) for k in ("signal_std", "length_scales")
             )
@@ -242,7 +242,7 @@ def _robot_projections(scenario: Scenario) -> tuple[float, ...]:
     return _projections(np.hstack([np.arcsinh(dynamics_at(robot, states)), np.log(inertias)]))
 
 
-def first_second(scenario: Scenario) -> Vector:
+def format1_signature(scenario: Scenario) -> Vector:
     """The signature of format 1: sums over x and f at four times in the first second."""
     reference = scenario.reference
     states = reference.at(np.linspace(0.0, min(reference.duration, 1.0), 4))[:, :2].reshape(4, -1)
@@ -252,7 +252,7 @@ def first_second(scenario: Scenario) -> Vector:
 
 def _first_second_mismatch(stored: Vector, scenario: Scenario) -> str | None:
     """`Signature.mismatch` for format 1, which does not say how long its episodes were."""
-    if np.allclose(stored, first_second(scenario), rtol=1e-4):
+    if np.allclose(stored, format1_signature(scenario), rtol=1e-4):
         return None
     if scenario.task.period is None and scenario.span < 1.2:
         with contextlib.suppress(InputError):

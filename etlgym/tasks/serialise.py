@@ -15,7 +15,7 @@ import mujoco
 import numpy as np
 
 from etlgym.base.errors import InputError, check_name
-from etlgym.base.files import check_format, digest, read_text, well_formed, write_text
+from etlgym.base.files import check_format, checking_contents, digest, read_text, write_text
 from etlgym.base.user_code import code_of, is_library, load_attribute, pack
 from etlgym.inputs.network_log import one_way_delays
 from etlgym.tasks.calibration import Calibration
@@ -154,7 +154,7 @@ def decode(value: Any) -> Any:
     check_name(
         "kind of value in a spec", kind, (*_CLASSES, "calibration", "model", "motion", "code")
     )
-    with well_formed("The spec", "JSON"):
+    with checking_contents("The spec", "JSON"):
         content = value["content"]
         if kind in _CLASSES:
             fields = {name: decode(each) for name, each in content.items()}

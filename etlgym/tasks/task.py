@@ -9,7 +9,7 @@ from typing import Any
 import mujoco
 
 from etlgym.base.errors import check_name
-from etlgym.base.options import check_options, option, refuse_first
+from etlgym.base.options import check_options, option, raise_first
 from etlgym.control.certificates import CERTIFICATES, Certificate
 from etlgym.control.user_law import ControlLaw
 from etlgym.inputs.motion_log import Motion, plain_motion
@@ -283,7 +283,7 @@ class Task:
         for name in ("reference", "path"):
             object.__setattr__(self, name, plain_motion(name, getattr(self, name)))
         check_options(self)
-        refuse_first(self._conflicts())
+        raise_first(self._conflicts())
 
     def _conflicts(self) -> dict[str, bool]:
         """Each way in which options can contradict one another, and whether these do."""

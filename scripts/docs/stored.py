@@ -39,7 +39,7 @@ def _top() -> Table:
     rows = []
     for entry in leaderboard.rank(shipped("leaderboard"), suite=None):
         name = entry.result.label
-        is_reference = name == leaderboard.suite_reference(entry.suite)
+        is_reference = name == leaderboard.suite_baseline(entry.suite)
         if entry.rank <= _TOP_RANKS or is_reference or name in _ALWAYS_SHOWN:
             suite, role = entry.suite * (entry.rank == 1), " (the reference)" * is_reference
             rows.append([suite, entry.rank, name + role, f"{entry.score:.3f}"])

@@ -29,7 +29,7 @@ def test_a_huge_file_is_refused(folder):
 
 def test_an_interrupted_write_leaves_the_old_file_and_no_temporary_file(folder):
     files.write_text("a", "old")
-    with pytest.raises(KeyboardInterrupt), files.replacing("a") as temporary:
+    with pytest.raises(KeyboardInterrupt), files.atomic_write("a") as temporary:
         temporary.write_text("half")
         raise KeyboardInterrupt
     assert [(path.name, path.read_text()) for path in folder.iterdir()] == [("a", "old")]

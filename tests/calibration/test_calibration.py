@@ -4,7 +4,7 @@ from helpers import ARM
 
 import etlgym
 from etlgym.calibration import delay_coefficients
-from etlgym.tasks.calibration import first_second
+from etlgym.tasks.calibration import format1_signature
 
 
 @pytest.mark.slow
@@ -23,7 +23,9 @@ def test_the_papers_calibration_can_be_made_again(cli, folder):
 @pytest.mark.parametrize("task", etlgym.TASKS)
 def test_each_stored_calibration_belongs_to_its_task(task):
     setup = etlgym.make(task).setup
-    np.testing.assert_allclose(setup.calibration.signature, first_second(setup.scenario), rtol=1e-6)
+    np.testing.assert_allclose(
+        setup.calibration.signature, format1_signature(setup.scenario), rtol=1e-6
+    )
     assert (setup.mismatch.drift, setup.mismatch.hold) == pytest.approx(
         delay_coefficients(setup), rel=1e-3
     )

@@ -23,13 +23,13 @@ def tick(error, acceleration):
 def test_sending_keeps_the_error_inside_whatever_the_disturbance(gains, seed, switch):
     dynamics, random = ErrorDynamics(*gains), np.random.default_rng(seed)
     modes, error = Modes(dynamics, 0.005, 5), random.normal(size=(2, 3))
-    envelope = Envelope(modes, modes.sizes(error), 2.5, 30.0)
+    envelope = Envelope(modes, modes.norms(error), 2.5, 30.0)
     for k in range(400):
         if k % switch == 0:
             direction = random.normal(size=3)
         push = (2.5 + 30 * np.exp(-k * 0.005 / START_FADE)) * direction / np.linalg.norm(direction)
         error = tick(error, dynamics.matrix[1] @ error + push)
-        assert (modes.sizes(error) <= np.array(envelope.at(k + 1)) + 1e-7).all()
+        assert (modes.norms(error) <= np.array(envelope.at(k + 1)) + 1e-7).all()
         assert np.linalg.norm(error) <= modes.error_bound(*envelope.at(k + 1))
 
 

@@ -50,7 +50,7 @@ def test_list_shows_one_suite_or_all(cli):
 
 
 def test_a_task_is_scored_against_its_own_baseline(folder, monkeypatch):
-    monkeypatch.setattr(evaluation, "reference_of", lambda task: "synchronous")
+    monkeypatch.setattr(evaluation, "baseline_of", lambda task: "synchronous")
     result = etlgym.evaluate("synchronous", "Pendulum-v0", [0], options={"ticks": 50})
     assert result.score.value == 1 and "of synchronous's cost" in str(result)
     result.save("r.json")
@@ -103,10 +103,10 @@ def test_a_result_is_placed_on_its_own_suites_ranking(board, monkeypatch):
     monkeypatch.setattr(leaderboard, "shipped", lambda _: board)
     (board / "ppo.json").unlink()
     result = entry_for("roam", "dqn")
-    said = leaderboard.standing(result, leaderboard.field_of(result))
+    said = leaderboard.standing(result, leaderboard.comparable_entries(result))
     assert "1 of the 2 leaderboard entries cost less, in the roam suite's ranking" in said
     mixed = result.tasks | {"Panda-v0": result.tasks["PandaRoam-v0"]}
-    assert leaderboard.field_of(dataclasses.replace(result, tasks=mixed)) == []
+    assert leaderboard.comparable_entries(dataclasses.replace(result, tasks=mixed)) == []
 
 
 def test_one_command_runs_the_baseline_once_and_checks_each_file_against_it(folder):

@@ -9,7 +9,7 @@ from helpers import ARM, DATA
 import etlgym
 from etlgym import Calibration, InputError, Task
 from etlgym.learning.learner import Kernels
-from etlgym.tasks.calibration import Constants, Signature, first_second
+from etlgym.tasks.calibration import Constants, Signature, format1_signature
 from etlgym.tasks.scenario import Scenario
 
 
@@ -30,7 +30,7 @@ def arm(folder):
     return Task("arm", "arm.xml", reference=late_move(0.03), start=(0.3, 0.1), ticks=600)
 
 
-@pytest.mark.parametrize("sign", [Signature.of, first_second])
+@pytest.mark.parametrize("sign", [Signature.of, format1_signature])
 @pytest.mark.parametrize(
     "options",
     [{}, {"ticks": 1}, {"ticks": 100}, {"ticks": 599}, {"tick": 0.01, "ticks": 300}, {"loss": 0.1}],

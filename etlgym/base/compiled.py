@@ -14,7 +14,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numba
 from numba.extending import register_jitable
@@ -26,6 +26,8 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _digests: dict[Callable[..., Any], str] = {}
+#: For each `compiled` function, what gives its machine code for a tuple of argument types.
+_compilers: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
 def _source_digest(function: Callable[..., Any]) -> str:
@@ -77,16 +79,20 @@ def compiled(function: F, nogil: bool = False) -> F:
     uncached = numba.njit(**options)(function)
     chosen = _cached_in(folder, function, options) or uncached
 
-    @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
+    def with_fallback(use: Callable[[Any], Any]) -> Any:
         nonlocal chosen
         try:
-            return chosen(*arguments, **keywords)
+            return use(chosen)
         except (OSError, EOFError, pickle.UnpicklingError):  # a full disk, or a damaged cache
             shutil.rmtree(folder, ignore_errors=True)
             chosen = uncached
-            return chosen(*arguments, **keywords)
+            return use(chosen)
 
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return with_fallback(lambda dispatcher: dispatcher(*arguments, **keywords))
+
+    _compilers[call] = lambda types: with_fallback(lambda dispatcher: dispatcher.compile(types))
     return cast(F, call)
 
 
@@ -95,13 +101,34 @@ def compiled_for_threads(function: F) -> F:
     return compiled(function, nogil=True)
 
 
-def bind(function: Callable[..., T], **leading: Any) -> Callable[..., T]:
-    """Fix a function's first arguments by name. numba is handed them by position, which is faster.
+class bind(Generic[T]):
+    """`functools.partial` for a `compiled` function, whose first arguments are given by name.
 
-    A copy or a pickle of the result works on the copied arrays, unless they are views.
+    Finding the argument types is most of the cost of a short call, so it is done only on the first.
+    Later calls must pass the same types, though arrays may have any strides. A copy or a pickle
+    works on the copied arrays, unless they are views.
     """
-    names = list(inspect.signature(function).parameters)[: len(leading)]
-    return functools.partial(function, *(leading[name] for name in names))
+
+    def __init__(self, function: Callable[..., T], **leading: Any) -> None:
+        names = list(inspect.signature(function).parameters)[: len(leading)]
+        self._function, self._leading = function, tuple(leading[name] for name in names)
+        self._call: Callable[..., T] | None = None
+
+    def __call__(self, *arguments: Any) -> T:
+        if self._call is None:
+            self._call = functools.partial(self._compile(arguments), *self._leading)
+        return self._call(*arguments)
+
+    def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., T]:
+        if numba.config.DISABLE_JIT:
+            return self._function
+        types = [numba.typeof(each) for each in self._leading]
+        for kind in map(numba.typeof, arguments):
+            types.append(kind.copy(layout="A") if isinstance(kind, numba.types.Array) else kind)
+        return _compilers[self._function](tuple(types))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_call": None}
 
 
 @inlined

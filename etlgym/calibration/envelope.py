@@ -9,7 +9,7 @@ import numpy as np
 from etlgym.base.records import Vector
 from etlgym.base.seeds import CALIBRATION
 from etlgym.bench.episode import play
-from etlgym.control.envelope import START_FADE, EnvelopeRates
+from etlgym.control.envelope import START_DECAY_TIME, EnvelopeRates
 from etlgym.env.core import TriggerEnv
 from etlgym.plants.plant import dynamics_at
 from etlgym.policies import rules
@@ -134,12 +134,12 @@ def _measure_rates(env: TriggerEnv, seeds: Sequence[int]) -> EnvelopeRates | Non
         remainders.append(_norms(disturbance - (residual + drift)[:, None]).max())
         distance = _norms(slopes * (trace["state"][:-1] - trace["state"][made_at]))
         ratios.append((_norms(drift) / (distance + 0.1 * remainders[-1] + 1e-12)).max())
-        early = trace["time"][:-1] < 3 * START_FADE
+        early = trace["time"][:-1] < 3 * START_DECAY_TIME
         if tight:
             speeds.append(_norms(slopes * np.diff(states, axis=0))[~early].max(initial=0.0) / tick)
         ideal = np.tensordot(env.setup.dynamics.matrix[1], errors[:-1], (0, 1))
         needed = trace["sent"][:-1] * _norms(applied - ideal) + _norms(residual) + distance
-        starts.append((needed[early] * np.exp(trace["time"][:-1][early] / START_FADE)).max())
+        starts.append((needed[early] * np.exp(trace["time"][:-1][early] / START_DECAY_TIME)).max())
     if not speeds:
         return None
     scale = float(max(ratios))

@@ -10,7 +10,7 @@ from etlgym.base.records import Matrix, Vector
 from etlgym.control.computed_torque import ErrorDynamics
 
 #: The start allowance fades with this time constant, in seconds.
-START_FADE = 0.05
+START_DECAY_TIME = 0.05
 
 
 @dataclass(frozen=True)
@@ -76,10 +76,10 @@ class Modes:
 
 
 class Envelope:
-    """bᵢ(0) = ‖zᵢ(0)‖ and bᵢ⁺ = ρᵢ bᵢ + W + allowance·exp(−t/START_FADE), in closed form."""
+    """bᵢ(0) = ‖zᵢ(0)‖ and bᵢ⁺ = ρᵢ bᵢ + W + allowance·exp(−t/START_DECAY_TIME), in closed form."""
 
     def __init__(self, modes: Modes, start: Vector, budget: float, allowance: float = 0.0) -> None:
-        self._fade = fade = math.exp(-modes.tick / START_FADE)
+        self._fade = fade = math.exp(-modes.tick / START_DECAY_TIME)
         self._terms = []
         for rate, size in zip(modes.rates.tolist(), start.tolist(), strict=True):
             settled, fading = budget / (1 - rate), allowance / ((fade - rate) or 1e-9)

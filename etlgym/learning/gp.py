@@ -237,7 +237,7 @@ class GaussianProcesses(Learners):
 
     def forget(self, arm: int, sample: int) -> None:
         """Forget one of an arm's samples; 0 is the oldest."""
-        self._forget(arm, index=sample)
+        self._forget(arm, sample)
 
     def states(self, arm: int) -> Matrix:
         """(N, 2·joints) states of an arm's samples, oldest first."""

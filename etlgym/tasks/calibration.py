@@ -108,7 +108,7 @@ class Calibration:
     kernels: Kernels
     calibrated: Constants
     worst_case: Constants
-    #: Identifies the robot and the trajectory. Format 1 has the eight numbers of `format1_signature`.
+    #: Identifies the robot and the trajectory. In format 1 it is a `format1_signature`.
     signature: Signature | Vector
     envelope: EnvelopeRates | None = None
     check: ClaimCheck | None = None

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 from helpers import python
 
@@ -15,6 +17,14 @@ from etlgym.base.compiled import compiled
 @compiled
 def ask():
     return answer()
+"""
+SUMS = """
+from etlgym.base.compiled import compiled
+
+@compiled
+def add(total, values):
+    total[0] += values.sum()
+    return total[0]
 """
 ASK = "import caller; print(caller.ask())"
 
@@ -61,3 +71,15 @@ def test_a_cache_that_cannot_be_written_does_not_crash(folder, ask):
     full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
     assert ask(f"{full_disk}; {ASK}") == (1, False)
     assert not list(folder.rglob("*.nbc"))
+
+
+def test_a_bound_function_takes_arrays_with_other_strides_than_its_first_call_had(ask):
+    code = """
+import copy, numpy as np, sums
+from etlgym.base.compiled import bind
+bound = bind(sums.add, total=np.zeros(1, int))
+bound(np.array([1, 2]))
+print(copy.deepcopy(bound)(np.array([100])) + bound(np.arange(40)[10::20]))
+"""
+    Path("sums.py").write_text(SUMS)
+    assert ask(code)[0] == (3 + 100) + (3 + 10 + 30)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from etlgym import InputError
 from etlgym.control.computed_torque import ErrorDynamics
-from etlgym.control.envelope import START_FADE, Envelope, Modes
+from etlgym.control.envelope import START_DECAY_TIME, Envelope, Modes
 
 
 def tick(error, acceleration):
@@ -27,7 +27,11 @@ def test_sending_keeps_the_error_inside_whatever_the_disturbance(gains, seed, sw
     for k in range(400):
         if k % switch == 0:
             direction = random.normal(size=3)
-        push = (2.5 + 30 * np.exp(-k * 0.005 / START_FADE)) * direction / np.linalg.norm(direction)
+        push = (
+            (2.5 + 30 * np.exp(-k * 0.005 / START_DECAY_TIME))
+            * direction
+            / np.linalg.norm(direction)
+        )
         error = tick(error, dynamics.matrix[1] @ error + push)
         assert (modes.norms(error) <= np.array(envelope.at(k + 1)) + 1e-7).all()
         assert np.linalg.norm(error) <= modes.error_bound(*envelope.at(k + 1))
@@ -38,7 +42,7 @@ def test_the_closed_form_is_the_recursion():
     envelope = Envelope(modes, limits, 2.5, 30.0)
     for k in range(300):
         np.testing.assert_allclose(envelope.at(k), limits)
-        limits = modes.rates * limits + 2.5 + 30 * np.exp(-k * 0.005 / START_FADE)
+        limits = modes.rates * limits + 2.5 + 30 * np.exp(-k * 0.005 / START_DECAY_TIME)
     assert 2.5 * modes.gain == pytest.approx(0.11, abs=0.005)
 
 

@@ -80,7 +80,7 @@ class Certificate(ABC):
 
     @abstractmethod
     def ultimate_bound(self, mismatch: float) -> float:
-        """α₁⁻¹(α⁻¹(γ(φ))), the error bound that is left when the start has been forgotten."""
+        """α₁⁻¹(α⁻¹(γ(φ))), the ultimate bound on ‖e‖."""
 
     @abstractmethod
     def learn_margin(self, mismatch: Mismatch, job: JobStart, ceiling: float) -> float:
@@ -114,18 +114,20 @@ class Exponential(Certificate):
     def ultimate_bound(self, mismatch: float) -> float:
         return self.error_at(self.input_gain / self.decay_rate * mismatch**2)
 
-    def _least_room(self, seconds: float, room: float, mismatch: float, allowed: float) -> float:
+    def _least_margin(
+        self, seconds: float, margin: float, mismatch: float, allowed: float
+    ) -> float:
         """The least of V̄ − V̂ over the next `seconds`. It is monotone, so an end has it."""
         kept = exp(-self.decay_rate * seconds)
         gained = self.input_gain / self.decay_rate * (allowed**2 - mismatch**2)
-        return min(room, kept * room + (1 - kept) * gained)
+        return min(margin, kept * margin + (1 - kept) * gained)
 
     def learn_margin(self, mismatch: Mismatch, job: JobStart, ceiling: float) -> float:
         predict, whole, allowed = mismatch.predict_time, mismatch.job_time, mismatch.guaranteed
         during = mismatch.bound(job.delivered_bound, job.previous_time + predict, mismatch.tick)
         after = mismatch.bound(job.job_bound, predict + whole, mismatch.tick)
-        room = self._least_room(predict, ceiling - job.value, during, allowed)
-        return -self._least_room(whole, room, after, allowed)
+        margin = self._least_margin(predict, ceiling - job.value, during, allowed)
+        return -self._least_margin(whole, margin, after, allowed)
 
 
 Function = Callable[[float], float]
@@ -173,10 +175,10 @@ class ClassK(Certificate):
         """S for every time (rows; the first must be 0) and every start (columns)."""
         from scipy.integrate import odeint
 
-        push = self.gain(mismatch)
+        forcing = self.gain(mismatch)
 
         def slope(values: Vector, _time: float) -> list[float]:
-            return [push - self.decay(max(value, 0.0)) for value in values.tolist()]
+            return [forcing - self.decay(max(value, 0.0)) for value in values.tolist()]
 
         solution: Matrix = odeint(slope, starts, times, rtol=1e-10, atol=1e-12)
         return solution
@@ -213,7 +215,7 @@ def _power(scale: float, exponent: float, s: float) -> float:
     return float(scale * s**exponent)
 
 
-def _fading(rate: float, s: float) -> float:
+def _rational_decay(rate: float, s: float) -> float:
     return rate * s * s / (1.0 + s)
 
 
@@ -229,7 +231,9 @@ def numerical(dynamics: ErrorDynamics) -> ClassK:
 def polynomial(dynamics: ErrorDynamics) -> ClassK:
     """α(s) = λs²/(1 + s), under which V decays like 1/t. It is valid because α(s) ≤ λs."""
     exponential = numerical(dynamics)
-    return ClassK(exponential.lower, partial(_fading, dynamics.decay_rate), exponential.gain)
+    return ClassK(
+        exponential.lower, partial(_rational_decay, dynamics.decay_rate), exponential.gain
+    )
 
 
 CERTIFICATES: dict[str, Callable[[ErrorDynamics], Certificate]] = {

@@ -9,7 +9,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import Matrix, Vector
 from etlgym.control.computed_torque import ErrorDynamics
 
-#: The start allowance fades with this time constant, in seconds.
+#: The start allowance decays with this time constant, in seconds.
 START_DECAY_TIME = 0.05
 
 
@@ -50,15 +50,15 @@ class Modes:
     def __init__(self, dynamics: ErrorDynamics, tick: float, substeps: int) -> None:
         open_loop = np.array([[1.0, tick], [0.0, 1.0]])
         # MuJoCo's substeps move the position with the new velocity, hence (m + 1)/2m for 1/2.
-        push = np.array([tick**2 * (substeps + 1) / (2 * substeps), tick])
-        values, vectors = np.linalg.eig(open_loop + np.outer(push, dynamics.matrix[1]))
+        input_gain = np.array([tick**2 * (substeps + 1) / (2 * substeps), tick])
+        values, vectors = np.linalg.eig(open_loop + np.outer(input_gain, dynamics.matrix[1]))
         if np.abs(values).max() >= 1 or np.linalg.cond(vectors) > 1e6:
             raise InputError("The envelope needs gains that give two distinct, stable modes.")
-        vectors = vectors * np.linalg.solve(vectors, push)
+        vectors = vectors * np.linalg.solve(vectors, input_gain)
         self.tick, self.rates = tick, np.abs(values)
         self.transform = np.linalg.inv(vectors)
         self.open_loop = self.transform @ open_loop
-        self._back = np.abs(vectors).tolist()
+        self._inverse_magnitudes = np.abs(vectors).tolist()
 
     def norms(self, error: Matrix) -> Vector:
         """‖zᵢ‖ over all joints, for errors as rows of positions and velocities."""
@@ -66,12 +66,12 @@ class Modes:
 
     def error_bound(self, first: float, second: float) -> float:
         """‖ |T⁻¹| b ‖, which bounds ‖e‖ when ‖zᵢ‖ ≤ bᵢ."""
-        (a, b), (c, d) = self._back
+        (a, b), (c, d) = self._inverse_magnitudes
         return math.hypot(a * first + b * second, c * first + d * second)
 
     @property
     def gain(self) -> float:
-        """The bound on ‖e‖ that is left in the end, for each unit of budget."""
+        """The bound on ‖e‖ in the steady state, per unit of budget."""
         return self.error_bound(*(1 / (1 - self.rates)))
 
 
@@ -79,13 +79,13 @@ class Envelope:
     """bᵢ(0) = ‖zᵢ(0)‖ and bᵢ⁺ = ρᵢ bᵢ + W + allowance·exp(−t/START_DECAY_TIME), in closed form."""
 
     def __init__(self, modes: Modes, start: Vector, budget: float, allowance: float = 0.0) -> None:
-        self._fade = fade = math.exp(-modes.tick / START_DECAY_TIME)
+        self._decay = decay = math.exp(-modes.tick / START_DECAY_TIME)
         self._terms = []
         for rate, size in zip(modes.rates.tolist(), start.tolist(), strict=True):
-            settled, fading = budget / (1 - rate), allowance / ((fade - rate) or 1e-9)
-            self._terms.append((settled, fading, size - settled - fading, rate))
+            steady, transient = budget / (1 - rate), allowance / ((decay - rate) or 1e-9)
+            self._terms.append((steady, transient, size - steady - transient, rate))
 
     def at(self, tick: int) -> list[float]:
         """(b₁, b₂) at a tick."""
-        faded = self._fade**tick
-        return [a + b * faded + c * rate**tick for a, b, c, rate in self._terms]
+        decayed = self._decay**tick
+        return [a + b * decayed + c * rate**tick for a, b, c, rate in self._terms]

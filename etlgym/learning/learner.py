@@ -13,7 +13,7 @@ from etlgym.base.records import PER_JOINT, STATE, BatchState, Indices, Matrix, V
 
 
 class Prediction(NamedTuple):
-    """A learner's answer at one state. A plain tuple of the same three values also works.
+    """A learner's prediction at one state. A plain tuple of the same three values also works.
 
     Attributes:
         mean: μ(x), one acceleration for each joint.
@@ -75,12 +75,12 @@ class LearnerSpec:
 
 
 class Learners(BatchState, ABC):
-    """One learner for each arm. A question goes into an arm's record, and so does its answer."""
+    """One learner for each arm. An arm's record holds its query and the result."""
 
     RECORD = record_type(
-        state=STATE,  # the question: x
+        state=STATE,  # the query x
         label=PER_JOINT,  # and y, if it is to be learned
-        prediction=PER_JOINT,  # the answer: μ(x)
+        prediction=PER_JOINT,  # μ(x)
         prediction_std=float,  # ‖σ(x)‖
         prediction_bound=float,  # η(x)
         samples=int,  # N, which sets the delay
@@ -96,11 +96,11 @@ class Learners(BatchState, ABC):
 
     @abstractmethod
     def predict(self, arms: Indices) -> None:
-        """Answer at each arm's state."""
+        """Predict at each arm's state."""
 
     @abstractmethod
     def learn(self, arms: Indices) -> None:
-        """Add the state at which each arm has just predicted, with its label. Answer again."""
+        """Add the state at which each arm has just predicted, with its label. Predict again."""
 
 
 class PythonLearners(Learners):

@@ -1,4 +1,4 @@
-"""The node's only input: what it is told about one sampling period."""
+"""The node's only input: the measurements of one sampling period."""
 
 from etlgym.base.compiled import inlined, row_dot
 from etlgym.base.records import PER_JOINT, SQUARE, STATE, BatchSection, Record, Vector, record_type
@@ -19,7 +19,7 @@ class Measurements(BatchSection):
         label=PER_JOINT,  # y, a noisy sample of f(x)
         mass=SQUARE,  # M(q)
         inverse_mass=SQUARE,
-        # The answers that arrived on this tick. Entry t % len(Sender.history) is for tick t.
+        # The acknowledgements that arrived on this tick. Entry t % len(Sender.history) is for tick t.
         acks=("i1", MAX_ROUND_TRIP),
         # What the channel announces to all of its arms
         arms=int,

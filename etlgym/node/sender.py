@@ -1,6 +1,6 @@
 """The commands that the node has sent, and which of them it believes that the actuator holds.
 
-It assumes that a command has arrived until it is told of a loss. It then falls back on the newest
+It assumes that a command has arrived until its loss is reported. It then falls back on the newest
 command that it does not know to be lost.
 """
 
@@ -70,7 +70,9 @@ def _confirm(sender: Record, entry: Record, joints: int) -> None:
 @inlined
 def send_command(sender: Record, now: Record, history: Records, command: Vector) -> None:
     entry = history[now.tick % len(history)]
-    if entry.awaits_ack:  # no answer within the longest round trip, so assume that it arrived
+    if (
+        entry.awaits_ack
+    ):  # no acknowledgement within the longest round trip, so assume that it arrived
         _confirm(sender, entry, now.joints)
     entry.awaits_ack, entry.tick = True, now.tick
     copy(command, entry.command, now.joints)

@@ -158,10 +158,10 @@ class Node:
         return command
 
     def _read_acks(self, acknowledged: Any, lost: Any) -> dict[int, int]:
-        """The answers by tick. One for a command that is older than any round trip is dropped."""
+        """`DELIVERED` or `LOST` by tick. A report of a command older than any round trip is dropped."""
         acks: dict[int, int] = {}
         sent_ticks = self._nodes.sender.history["tick"][0]
-        for name, ticks, answer in (
+        for name, ticks, status in (
             ("acknowledged", acknowledged, DELIVERED),
             ("lost", lost, LOST),
         ):
@@ -171,7 +171,7 @@ class Node:
                     continue
                 if tick > self.tick or sent_ticks[tick % self._round_trip] != tick:
                     raise InputError(f"`{name}` has tick {tick}, on which no command was sent.")
-                if acks.setdefault(tick, answer) != answer:
+                if acks.setdefault(tick, status) != status:
                     raise InputError(f"Tick {tick} is in both `acknowledged` and `lost`.")
         return acks
 
@@ -194,8 +194,8 @@ class Node:
         measurement["mass"][0], measurement["inverse_mass"][0] = masses
         measurement["requests"][0] = self.tick > 1 and sender["sent"][0]
         measurement["acks"][0] = NO_ACK
-        for tick, answer in acks.items():
-            measurement["acks"][0, tick % self._round_trip] = answer
+        for tick, status in acks.items():
+            measurement["acks"][0, tick % self._round_trip] = status
 
     def _observe(self) -> None:
         nodes, setup = self._nodes, self._setup

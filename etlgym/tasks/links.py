@@ -14,7 +14,7 @@ from etlgym.tasks.task import LONGEST_LATENCY, Task
 
 
 class LinkBlock(NamedTuple):
-    """What a command would meet on each tick of a block, whether or not one is sent."""
+    """The link's state on each tick of a block, whether or not a command is sent."""
 
     down: Flags
     #: In ticks.
@@ -24,7 +24,7 @@ class LinkBlock(NamedTuple):
 class Link(Protocol):
     @property
     def mean_latency(self) -> float:
-        """In ticks. Policies are told this."""
+        """In ticks. Policies may read this."""
 
     @property
     def longest_latency(self) -> int:
@@ -73,10 +73,10 @@ class BurstyLink:
 
 @dataclass(frozen=True, eq=False)
 class ReplayedLink:
-    """Plays a measurement from a sample that the seed draws, and from its start again at its end.
+    """Replays a network log cyclically, starting at a sample that the seed draws.
 
     Attributes:
-        lost, latencies: each sample's fate, and its latency in ticks.
+        lost, latencies: whether each sample is lost, and its latency in ticks.
         samples_per_tick: how far the replay moves on each tick.
     """
 
@@ -115,9 +115,9 @@ def _replayed(task: Task) -> ReplayedLink:
             f"No packet of {task.network if isinstance(task.network, str) else 'the network'} "
             f"arrived within {LONGEST_LATENCY:g} s."
         )
-    # To the nearest tick. A half goes up, whatever rounding did to it.
+    # To the nearest tick. A half rounds up, despite floating-point error.
     ticks = np.floor(np.where(arrived, delays, 0.0) / task.tick + 0.5 + 1e-9).astype(np.int64)
-    # The sender hears of a loss when an answer would usually have come.
+    # A loss is reported after the median round trip.
     ticks[~arrived] = np.ceil(np.median(ticks[arrived]))
     interval = task.network_interval or task.tick
     return ReplayedLink(lost=~arrived, latencies=ticks, samples_per_tick=task.tick / interval)

@@ -19,7 +19,7 @@ class Measurements(BatchSection):
         label=PER_JOINT,  # y, a noisy sample of f(x)
         mass=SQUARE,  # M(q)
         inverse_mass=SQUARE,
-        # The acknowledgements that arrived on this tick. Entry t % len(Sender.history) is for tick t.
+        # The acknowledgements of this tick. Entry t % len(Sender.history) is for tick t.
         acks=("i1", MAX_ROUND_TRIP),
         # What the channel announces to all of its arms
         arms=int,

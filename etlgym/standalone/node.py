@@ -158,7 +158,7 @@ class Node:
         return command
 
     def _read_acks(self, acknowledged: Any, lost: Any) -> dict[int, int]:
-        """`DELIVERED` or `LOST` by tick. A report of a command older than any round trip is dropped."""
+        """`DELIVERED` or `LOST` by tick. A report that is later than any round trip is dropped."""
         acks: dict[int, int] = {}
         sent_ticks = self._nodes.sender.history["tick"][0]
         for name, ticks, status in (

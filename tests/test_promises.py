@@ -11,10 +11,13 @@ import pytest
 from helpers import DATA
 
 import etlgym
+from etlgym.base.files import digest
+from etlgym.base.user_code import pack
 from etlgym.bench.tuning import Tuning
 from etlgym.ranking.verification import verify
 from etlgym.rl.recipe import read_recipe
 from etlgym.rl.training import read_curve
+from etlgym.tasks.serialise import with_released_module_names
 
 STORED = DATA / "format-1"
 RELEASED = json.loads((DATA / "interface-1b04c6e.json").read_text("utf-8"))
@@ -108,3 +111,8 @@ def test_a_stored_recipe_task_file_and_checkpoint_resume(folder):
     etlgym.train(dataclasses.replace(recipe, steps=300), "run")
     after = read_curve("run/curves.csv")[0]
     assert after[:-1] == before and after[-1]["steps"] == 300
+
+
+def test_an_option_that_is_an_etlgym_object_keeps_its_released_fingerprint():
+    packed = with_released_module_names(pack("It", etlgym.ClassK(abs, abs, abs)))
+    assert digest(packed) == "b7e14c5239babe1fa1a7472e6120ce1a"

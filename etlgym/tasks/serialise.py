@@ -167,6 +167,23 @@ def decode(value: Any) -> Any:
 # A self-contained pickle, for another process
 
 
+#: Modules that a task's pickled options can name, and their names in release 1b04c6e.
+_RELEASED_MODULES = {
+    b"etlgym.control.certificates": b"etlgym.theory.general",
+    b"etlgym.base.user_code": b"etlgym.base.packing",
+}
+
+
+def with_released_module_names(packed: bytes) -> bytes:
+    """A pickle as the release wrote it, so that the fingerprint in a checkpoint still matches."""
+    header, frame = packed[:3], packed[11:]  # between them is the frame's length
+    if packed[3:11] != len(frame).to_bytes(8, "little"):
+        return packed
+    for name, released in _RELEASED_MODULES.items():
+        frame = frame.replace(bytes([len(name)]) + name, bytes([len(released)]) + released)
+    return header + len(frame).to_bytes(8, "little") + frame
+
+
 def _non_default_options(task: Task) -> list[str]:
     """Only these enter a fingerprint, so that a new option leaves stored fingerprints valid."""
     return [
@@ -202,7 +219,7 @@ class PackedTask:
                 if name in PLUGGABLE and isinstance(value, str) and ":" in value:
                     changes[name], value = resolve(value, {}), code_of(value)
                 elif name not in ("model", "calibration"):
-                    value = pack(f"The task's {name}", value)
+                    value = with_released_module_names(pack(f"The task's {name}", value))
                 identity += name, None if name in ("model", "calibration") else value
             changes |= portable_robot(task, setup.scenario.robot)
             stored = isinstance(task.calibration, str) and task.calibration in BUILT_IN_TASKS

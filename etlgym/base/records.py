@@ -78,6 +78,8 @@ def record_type(**fields: Any) -> np.dtype[Any]:
     """Each field is a type, or (type, shape). A shape holds numbers and `Axis` members."""
     layout, shapes = [], {}
     for name, field in fields.items():
+        if hasattr(np.record, name):  # uncompiled code would get the attribute
+            raise ValueError(f"A field cannot be called {name!r}, like an attribute of np.record.")
         kind, shape = field if isinstance(field, tuple) else (field, ())
         shapes[name] = shape if isinstance(shape, tuple) else (shape,)
         layout.append((name, kind, _lengths(shapes[name], MAX_JOINTS)))

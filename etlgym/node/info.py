@@ -98,7 +98,7 @@ def write_info(info: Record, vectors: Matrix, node: Record, queue: Record, sampl
     info.prediction_std, info.prediction_bound = job.prediction_std, job.prediction_bound
     info.prediction_residual = job.prediction_residual
     info.prediction_age = now.tick - job.prediction_tick
-    info.job_std, info.job_bound, info.residual = job.std, job.bound, job.residual
+    info.job_std, info.job_bound, info.residual = job.start_std, job.start_bound, job.residual
     info.job_age = now.tick - job.start_tick
     copy(job.prediction, vectors[_PREDICTION], now.joints)
 

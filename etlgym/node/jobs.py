@@ -38,8 +38,8 @@ class Jobs(BatchSection):
         idle=bool,  # it starts on this tick, so it can still add its sample
         has_label=bool,
         start_tick=int,
-        std=float,
-        bound=float,  # η⁻
+        start_std=float,
+        start_bound=float,  # η⁻
         residual=float,
         # Its modelled timing. This lies in the future, so no feature or info may use it.
         seconds=float,
@@ -85,7 +85,7 @@ def set_query(job: Record, now: Record, learner: Record, measurement: Record) ->
 def start_job(job: Record, now: Record, learner: Record, delay: Record) -> None:
     """Start a job, once the learner has predicted at its state."""
     job.start_tick, job.seconds = now.tick, _time_of(delay, learner.samples, now.predict_draw)
-    job.std, job.bound = learner.prediction_std, learner.prediction_bound
+    job.start_std, job.start_bound = learner.prediction_std, learner.prediction_bound
     job.residual = _residual(job, learner, now.joints)
 
 

@@ -1,3 +1,5 @@
+import pytest
+
 from etlgym.base.records import PER_JOINT, SQUARE, STATE, Axis, BatchState, record_type
 
 
@@ -16,3 +18,8 @@ def test_only_the_axes_that_depend_on_the_robot_are_cut_to_its_joints():
         "plan": (2, 32, 3),
         "ring": (2, 64),
     }
+
+
+def test_a_field_that_an_attribute_of_numpy_would_hide_is_refused():
+    with pytest.raises(ValueError, match="'std'"):
+        record_type(std=float)

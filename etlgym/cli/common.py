@@ -132,7 +132,7 @@ def exit_on_faults(faults: Sequence[str]) -> None:
     from etlgym.bench.tables import printable
 
     if faults:
-        note(f"etlgym: the policy faulted, first on {printable(faults[0])}")
+        note(f"etlgym: episodes faulted, first on {printable(faults[0])}")
         raise Exit(1)
 
 

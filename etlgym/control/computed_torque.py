@@ -133,22 +133,22 @@ class Controller(BatchSection):
         velocity_gain=float,
         lowest_torque=PER_JOINT,
         highest_torque=PER_JOINT,
-        is_users=bool,  # a user's law sets `command` and `refreshed`, in Python
+        has_user_law=bool,  # a user's law sets `command` and `refreshed`, in Python
         has_fault=bool,  # that law has failed
         command=PER_JOINT,  # τ
         if_held=PER_JOINT,  # the predicted ë_q = M⁻¹τ + f̂ − q̈_r under the held command
         if_sent=PER_JOINT,  # and under the new one
         gap=float,  # ‖if_sent − if_held‖
-        target=PER_JOINT,  # q̈_r − k_p e_q − k_d e_q̇
+        desired=PER_JOINT,  # the desired acceleration, q̈_r − k_p e_q − k_d e_q̇
         # With `refresh_on_delivery`
         refreshes=bool,
-        sent_target=PER_JOINT,  # the target and M of the last send
+        sent_desired=PER_JOINT,  # `desired` and M of the last send
         sent_mass=SQUARE,
         refreshed=PER_JOINT,
     )
 
     def start(
-        self, arm: int, dynamics: ErrorDynamics, limits: Matrix, refreshes: bool, is_users: bool
+        self, arm: int, dynamics: ErrorDynamics, limits: Matrix, refreshes: bool, has_user_law: bool
     ) -> None:
         self.clear(
             arm,
@@ -157,18 +157,18 @@ class Controller(BatchSection):
             lowest_torque=limits[:, 0],
             highest_torque=limits[:, 1],
             refreshes=refreshes,
-            is_users=is_users,
+            has_user_law=has_user_law,
         )
 
 
 @inlined
 def _computed_torque(
-    controller: Record, mass: Matrix, target: Vector, prediction: Vector, joints: int
+    controller: Record, mass: Matrix, desired: Vector, prediction: Vector, joints: int
 ) -> None:
     for i in range(joints):
         torque = 0.0
         for j in range(joints):
-            torque += mass[i, j] * (target[j] - prediction[j])
+            torque += mass[i, j] * (desired[j] - prediction[j])
         torque = max(torque, controller.lowest_torque[i])
         controller.command[i] = min(torque, controller.highest_torque[i])
 
@@ -178,16 +178,16 @@ def compute_control(
     controller: Record, now: Record, mass: Matrix, error: Vector, prediction: Vector
 ) -> None:
     """Set the command, clipped to the torque limits."""
-    if controller.is_users:
+    if controller.has_user_law:
         return
     n = now.joints
     for i in range(n):
-        controller.target[i] = (
+        controller.desired[i] = (
             now.reference_acceleration[i]
             - controller.position_gain * error[i]
             - controller.velocity_gain * error[n + i]
         )
-    _computed_torque(controller, mass, controller.target, prediction, n)
+    _computed_torque(controller, mass, controller.desired, prediction, n)
 
 
 @inlined
@@ -208,7 +208,7 @@ def compare_with_held(
 def store_sent_state(controller: Record, mass: Matrix, joints: int) -> None:
     """Keep what `refresh_command` needs of the state that is being sent."""
     if controller.refreshes:
-        copy(controller.target, controller.sent_target, joints)
+        copy(controller.desired, controller.sent_desired, joints)
         for i in range(joints):
             copy(mass[i], controller.sent_mass[i], joints)
 
@@ -216,9 +216,9 @@ def store_sent_state(controller: Record, mass: Matrix, joints: int) -> None:
 @inlined
 def refresh_command(controller: Record, prediction: Vector, joints: int) -> None:
     """Set the command for the last state that was sent, with the newest prediction."""
-    if controller.is_users:
+    if controller.has_user_law:
         copy(controller.refreshed, controller.command, joints)
     else:
         _computed_torque(
-            controller, controller.sent_mass, controller.sent_target, prediction, joints
+            controller, controller.sent_mass, controller.sent_desired, prediction, joints
         )

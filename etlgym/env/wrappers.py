@@ -43,7 +43,9 @@ class ActionMasks(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
 
     def action_masks(self) -> np.ndarray:
         nodes = self._core.started_arms("mask").nodes
-        allowed = zip((nodes.clock["tick"] > 0).tolist(), nodes.jobs["idle"].tolist(), strict=True)
+        allowed = zip(
+            (nodes.clock["tick"] > 0).tolist(), nodes.jobs["starts_now"].tolist(), strict=True
+        )
         discrete = isinstance(self.action_space, gym.spaces.Discrete)
         return np.concatenate([action_mask(*each, discrete) for each in allowed])
 

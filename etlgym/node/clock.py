@@ -33,7 +33,7 @@ class Clock(BatchSection):
 
     RECORD = record_type(
         joints=int,
-        period=float,  # ε, in seconds
+        dt=float,  # the sampling period ε, in seconds
         tick=int,
         reference=STATE,  # (q_r, q̇_r)
         reference_acceleration=PER_JOINT,
@@ -50,7 +50,7 @@ class Clock(BatchSection):
 
     def start(self, arm: int, reference: Reference, seed: int) -> None:
         """Go to just before tick 0."""
-        self.clear(arm, joints=self.joints, period=self._period, tick=-1)
+        self.clear(arm, joints=self.joints, dt=self._period, tick=-1)
         self._load(arm, _Block(reference, seed, 0))
 
     def load_next_blocks(self, arms: Indices) -> None:

@@ -153,7 +153,7 @@ def log_scale(ratio: float) -> float:
 def write_features(out: Vector, node: Record, info: Record) -> None:
     """Write `FEATURES`. Call once a tick, since some depend on earlier ticks."""
     now, controller, memory = node.now, node.controller, node.features
-    n, period, unit = now.joints, now.period, memory.error_unit
+    n, period, unit = now.joints, now.dt, memory.error_unit
     acceleration_unit = unit * controller.velocity_gain
     error, excess = node.tracking.error, node.tracking.excess
     sent, idle = 1.0 if info.sent else 0.0, 1.0 if info.learner_idle else 0.0
@@ -238,7 +238,7 @@ def write_load_features(out: Vector, node: Record, info: Record) -> None:
         2.0 * mean.slots_taken / info.slots - 1.0,
         log_scale(arms_per_slot),
         min(info.ticks_since_send / arms_per_slot, 3.0) / 1.5 - 1.0,
-        log_scale(info.node_wait / node.now.period),
+        log_scale(info.node_wait / node.now.dt),
         2.0 * mean.node_busy - 1.0,
     )
     for i, feature in enumerate(features):

@@ -77,7 +77,7 @@ def write_info(info: Record, vectors: Matrix, node: Record, queue: Record, sampl
     """Fill in one arm's info, except for `policy_seed`, which is constant."""
     now, measurement, tracking = node.now, node.measurement, node.tracking
     job, sender, controller = node.job, node.sender, node.controller
-    info.tick, info.time = now.tick, now.tick * now.period
+    info.tick, info.time = now.tick, now.tick * now.dt
     info.send_price, info.update_price = node.features.send_price, node.features.update_price
     info.measured_error, info.measured_excess = tracking.error_norm, tracking.excess_norm
     info.lyapunov = tracking.lyapunov
@@ -94,7 +94,7 @@ def write_info(info: Record, vectors: Matrix, node: Record, queue: Record, sampl
 
     info.learned, info.updates, info.predictions = job.learned, job.updates, job.predictions
     info.compute_time = compute_time(job, now)
-    info.learner_idle, info.data_size = job.idle, samples
+    info.learner_idle, info.data_size = job.starts_now, samples
     info.prediction_std, info.prediction_bound = job.prediction_std, job.prediction_bound
     info.prediction_residual = job.prediction_residual
     info.prediction_age = now.tick - job.prediction_tick

@@ -35,7 +35,7 @@ class Jobs(BatchSection):
         prediction_tick=int,  # when it started
         prediction_wait=float,  # the seconds that it waited in the queue
         # The running job, before any update
-        idle=bool,  # it starts on this tick, so it can still add its sample
+        starts_now=bool,  # so it can still add its sample. The info calls this `learner_idle`.
         has_label=bool,
         start_tick=int,
         start_std=float,
@@ -100,7 +100,7 @@ def add_update(job: Record, now: Record, learner: Record, delay: Record) -> None
 @inlined
 def compute_time(job: Record, now: Record) -> float:
     """The seconds of computation before this tick. Future work would reveal the delay."""
-    served = (now.tick - job.start_tick) * now.period - job.wait
+    served = (now.tick - job.start_tick) * now.dt - job.wait
     return job.finished_seconds + min(job.seconds, max(served, 0.0))
 
 
@@ -168,9 +168,9 @@ def _backlog(queue: Record, tick: int, period: float) -> float:
 def enqueue_job(job: Record, now: Record, queue: Record) -> None:
     """Queue the job that starts on this tick, which fixes the tick when it is due."""
     job.predictions += 1
-    job.wait = _backlog(queue, now.tick, now.period)
+    job.wait = _backlog(queue, now.tick, now.dt)
     queue.arrival_tick, queue.finish = now.tick, job.wait + job.seconds
-    job.due_tick = queue.due_tick = now.tick + whole_ticks(queue.finish, now.period)
+    job.due_tick = queue.due_tick = now.tick + whole_ticks(queue.finish, now.dt)
 
 
 @inlined
@@ -178,4 +178,4 @@ def utilisation(queue: Record, now: Record) -> float:
     """The fraction of the last tick in which the computer was busy."""
     if now.tick == 0:
         return 0.0
-    return min(_backlog(queue, now.tick - 1, now.period) / now.period, 1.0)
+    return min(_backlog(queue, now.tick - 1, now.dt) / now.dt, 1.0)

@@ -46,7 +46,7 @@ class UserLaws(Stateful):
             if node.sender.sent:
                 self._sent_inputs[arm] = self._last_inputs[arm]
             self._last_inputs[arm] = now
-            if node.job.idle and node.now.tick > 0:
+            if node.job.starts_now and node.now.tick > 0:
                 then = replace(self._sent_inputs[arm], prediction=now.prediction)
                 controller.refreshed[:joints] = self._clipped_command(arm, controller, then)
 
@@ -61,7 +61,7 @@ def _control_input(node: Record) -> ControlInput:
     n = int(clock.joints)
     reference = clock.reference[: 2 * n].copy()
     return ControlInput(
-        time=float(clock.tick * clock.period),
+        time=float(clock.tick * clock.dt),
         state=measurement.state[: 2 * n].copy(),
         error=node.tracking.error[: 2 * n].copy(),
         reference=reference,

@@ -36,7 +36,7 @@ def velocity_without_f(measurement: Record, torque: Vector, now: Record, out: Ve
     n = now.joints
     for i in range(n):
         acceleration = row_dot(measurement.inverse_mass, i, torque, n)
-        out[i] = measurement.state[n + i] + now.period * acceleration
+        out[i] = measurement.state[n + i] + now.dt * acceleration
 
 
 @inlined
@@ -44,4 +44,4 @@ def finite_difference_label(measurement: Record, expected: Vector, now: Record) 
     """Set y = (q̇ − expected)/ε, where `expected` is the last tick's `velocity_without_f`."""
     n = now.joints
     for i in range(n):
-        measurement.label[i] = (measurement.state[n + i] - expected[i]) / now.period
+        measurement.label[i] = (measurement.state[n + i] - expected[i]) / now.dt

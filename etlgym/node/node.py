@@ -132,7 +132,7 @@ class Nodes(Stateful):
             **outputs.groups.offsets(),
         )
         self._read_actions = bind(_read_actions, nodes=states.records, selected=self._selected)
-        self._execute = bind(_execute, **shared, history=self.sender.history)
+        self._queue_and_send = bind(_queue_and_send, **shared, history=self.sender.history)
 
     def observe(self, arms: Indices) -> None:
         """Go to the next tick, and write the observation and the info of its measurement."""
@@ -151,7 +151,7 @@ class Nodes(Stateful):
             self.learners.learn(self._selected[:learning])
             if self._delays.in_python:
                 self._call_delay_models(learning, "update_draw")
-        self._execute(arms)
+        self._queue_and_send(arms)
 
     def _call_delay_models(self, count: int, draw: str) -> None:
         self._delays.call_python(self._selected[:count], self.learners["samples"], self.clock[draw])
@@ -172,7 +172,11 @@ class Nodes(Stateful):
         self._delays.start(arm, setup.delay)
         self._queues.clear(arm)
         self.controller.start(
-            arm, setup.dynamics, limits, task.refresh_on_delivery, is_users=setup.law is not None
+            arm,
+            setup.dynamics,
+            limits,
+            task.refresh_on_delivery,
+            has_user_law=setup.law is not None,
         )
         self.laws.start(arm, setup.law)
         self.sender.start(arm, streams_state=task.trigger_channel == "actuator")
@@ -218,8 +222,8 @@ def _receive(
         node, now = nodes[arm], nodes[arm].now
         advance_clock(now, references[arm], draws[arm])
         update_tracking(node.tracking, now, node.measurement.state)
-        node.job.idle = now.tick >= node.job.due_tick
-        if node.job.idle:
+        node.job.starts_now = now.tick >= node.job.due_tick
+        if node.job.starts_now:
             deliver_job(node.job, now, learners[arm])
             set_query(node.job, now, learners[arm], node.measurement)
             selected[count] = arm
@@ -249,7 +253,7 @@ def _write_outputs(
     for arm in arms:
         node, now, learner = nodes[arm], nodes[arm].now, learners[arm]
         measurement, controller, prediction = node.measurement, node.controller, node.job.prediction
-        if node.job.idle:
+        if node.job.starts_now:
             start_job(node.job, now, learner, node.delay)
         read_acks(node.sender, now, history[arm], measurement.acks)
         compute_control(controller, now, measurement.mass, node.tracking.error, prediction)
@@ -280,7 +284,7 @@ def _read_actions(nodes: Records, selected: Indices, arms: Indices, actions: Fla
     for arm in arms:
         node = nodes[arm]
         request_send(node.sender, node.now, actions[arm, 0], node.measurement.slot_granted)
-        node.job.learned = actions[arm, 1] and node.job.idle and node.job.has_label
+        node.job.learned = actions[arm, 1] and node.job.starts_now and node.job.has_label
         if node.job.learned:
             selected[count] = arm
             count += 1
@@ -288,19 +292,19 @@ def _read_actions(nodes: Records, selected: Indices, arms: Indices, actions: Fla
 
 
 @compiled
-def _execute(nodes: Records, learners: Records, history: Records, arms: Indices) -> None:
+def _queue_and_send(nodes: Records, learners: Records, history: Records, arms: Indices) -> None:
     """Queue the new job, and send the command."""
     for arm in arms:
         node, now = nodes[arm], nodes[arm].now
         job, controller = node.job, node.controller
         if job.learned:
             add_update(job, now, learners[arm], node.delay)
-        if job.idle:
+        if job.starts_now:
             enqueue_job(job, now, nodes[node.first_of_fleet].queue)
 
         if node.sender.sent:
             store_sent_state(controller, node.measurement.mass, now.joints)
             send_command(node.sender, now, history[arm], controller.command)
-        elif controller.refreshes and job.idle:
+        elif controller.refreshes and job.starts_now:
             refresh_command(controller, job.prediction, now.joints)
             send_command(node.sender, now, history[arm], controller.command)

@@ -97,7 +97,7 @@ def _update_drift(memory: Record, info: Record, node: Record) -> None:
     now, excess = node.now, node.tracking.excess
     n, drift = now.joints, memory.vectors[_DRIFT]
     for i in range(n):
-        acceleration = (excess[n + i] - memory.vectors[_VELOCITY, i]) / now.period
+        acceleration = (excess[n + i] - memory.vectors[_VELOCITY, i]) / now.dt
         memory.jump[i] = acceleration - memory.acceleration[i] - drift[i]
         memory.acceleration[i] = acceleration
     if now.tick > 1:
@@ -149,7 +149,7 @@ def _forecast(vectors: Matrix, first: int, ticks: int, now: Record) -> float:
     total = 0.0
     for i in range(now.joints):
         mean_acceleration = vectors[first, i] + (ticks - 1) / 2 * vectors[_DRIFT, i]
-        velocity = vectors[_VELOCITY, i] + ticks * now.period * mean_acceleration
+        velocity = vectors[_VELOCITY, i] + ticks * now.dt * mean_acceleration
         total += vectors[_POSITION, i] ** 2 + velocity**2
     return math.sqrt(total)
 

@@ -84,7 +84,7 @@ def transmit(packets: Records, now: Record, command: Vector) -> None:
 
 @inlined
 def deliver(channel: Record, packets: Records, now: Record, torque: Vector) -> None:
-    """Set `torque` to the newest command that arrives on this tick, unless it is newer still."""
+    """Set `torque` to the newest command that arrives on this tick. An overtaken one is dropped."""
     for index in range(len(packets)):
         packet = packets[index]
         arrives = packet.awaits_ack and not packet.lost and packet.arrival_tick == now.tick

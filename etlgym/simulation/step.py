@@ -40,7 +40,7 @@ from etlgym.simulation.world import Sensors, World, Worlds, advance_world, measu
 from etlgym.tasks.setup import Setup
 
 
-class _Truths(BatchState):
+class _GroundTruth(BatchState):
     """What the simulator knows about each arm, apart from its plant, and the node does not."""
 
     RECORD = record_type(
@@ -129,7 +129,7 @@ class Simulator(Stateful):
 
         self.plant = Plant(setups[0].scenario.robot, len(arm_rows), threads)
         self.nodes = nodes = Nodes(setups[0], buffers.nodes, arm_rows, round_trip, threads)
-        self._truths = truths = _Truths(len(arm_rows), setups[0].joints)
+        self._truths = truths = _GroundTruth(len(arm_rows), setups[0].joints)
         self.worlds, self._sensors = Worlds(truths, "now"), Sensors(truths, "sensor")
         self._channels = Channels(truths, "channel", round_trip)
         self.tracking, self.scores = Tracking(truths, "tracking"), Scores(truths, "score")
@@ -276,7 +276,7 @@ def _score_and_measure(
             acknowledge(packets[arm], now, node.measurement.acks)
             has_fault = plant.unstable or node.controller.has_fault
             compute_reward(arm_outcomes[node.row], truth, node, has_fault)
-            outcome.tick, outcome.time = now.tick, now.tick * now.period
+            outcome.tick, outcome.time = now.tick, now.tick * now.dt
             block_ends |= now.tick % BLOCK == BLOCK - 1
         combine_outcomes(outcome, arm_outcomes[first_row : first_row + size])
     return block_ends

@@ -31,7 +31,7 @@ _COLUMNS = {
     "measured_lyapunov": ("measured_tracking", "lyapunov"),
     "sent": ("sender", "sent"),
     "learned": ("job", "learned"),
-    "idle": ("job", "idle"),
+    "idle": ("job", "starts_now"),
     "link_down": ("world", "link_down"),
     "torque": ("plant", "torque"),
     "command_tick": ("channel", "applied_tick"),
@@ -287,7 +287,7 @@ class Recorder:
         """Record the start of the tick, and its decisions."""
         for arm in arms.tolist() if self._record else ():
             row = {name: self._read(arm, *source) for name, source in self._columns.items()}
-            row["time"] = self._read(arm, "clock", "tick") * self._read(arm, "clock", "period")
+            row["time"] = self._read(arm, "clock", "tick") * self._read(arm, "clock", "dt")
             row["predicted_acceleration"] = self._error_acceleration(arm, row["prediction"])
             self._open_rows[arm] = row
 

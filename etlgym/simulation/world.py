@@ -93,7 +93,7 @@ class Worlds(BatchSection):
 
     RECORD = record_type(
         joints=int,
-        period=float,  # ε, in seconds
+        dt=float,  # the sampling period ε, in seconds
         tick=int,
         reference=STATE,  # (q_r, q̇_r)
         state_noise=STATE,
@@ -115,7 +115,7 @@ class Worlds(BatchSection):
 
     def start(self, arm: int, world: World) -> None:
         """Go to just before tick 0."""
-        self.clear(arm, joints=self.joints, period=world.task.tick, tick=-1)
+        self.clear(arm, joints=self.joints, dt=world.task.tick, tick=-1)
         self.of_arm[arm] = world
         self._load(arm, world.block_after(None))
 

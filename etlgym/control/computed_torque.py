@@ -169,7 +169,14 @@ def _computed_torque(
         torque = 0.0
         for j in range(joints):
             torque += mass[i, j] * (desired[j] - prediction[j])
-        torque = max(torque, controller.lowest_torque[i])
+        controller.command[i] = torque
+
+
+@inlined
+def _saturate(controller: Record, joints: int) -> None:
+    """Clip the command to the torque limits. Every command of every law passes through here."""
+    for i in range(joints):
+        torque = max(controller.command[i], controller.lowest_torque[i])
         controller.command[i] = min(torque, controller.highest_torque[i])
 
 
@@ -178,16 +185,16 @@ def compute_control(
     controller: Record, now: Record, mass: Matrix, error: Vector, prediction: Vector
 ) -> None:
     """Set the command, clipped to the torque limits."""
-    if controller.has_user_law:
-        return
     n = now.joints
-    for i in range(n):
-        controller.desired[i] = (
-            now.reference_acceleration[i]
-            - controller.position_gain * error[i]
-            - controller.velocity_gain * error[n + i]
-        )
-    _computed_torque(controller, mass, controller.desired, prediction, n)
+    if not controller.has_user_law:
+        for i in range(n):
+            controller.desired[i] = (
+                now.reference_acceleration[i]
+                - controller.position_gain * error[i]
+                - controller.velocity_gain * error[n + i]
+            )
+        _computed_torque(controller, mass, controller.desired, prediction, n)
+    _saturate(controller, n)
 
 
 @inlined
@@ -222,3 +229,4 @@ def refresh_command(controller: Record, prediction: Vector, joints: int) -> None
         _computed_torque(
             controller, controller.sent_mass, controller.sent_desired, prediction, joints
         )
+    _saturate(controller, joints)

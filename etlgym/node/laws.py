@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from etlgym.base.records import Indices, Record, Records, Stateful, Vector
+from etlgym.base.records import Indices, Record, Records, Stateful
 from etlgym.control.user_law import ControlInput, ControlLaw, ControllerError, call_law
 
 
@@ -41,19 +41,14 @@ class UserLaws(Stateful):
     def _set_commands(self, arm: int, node: Record) -> None:
         controller, now = node.controller, _control_input(node)
         joints = len(now.prediction)
-        controller.command[:joints] = self._clipped_command(arm, controller, now)
+        controller.command[:joints] = call_law(self.of_arm[arm], now)
         if controller.refreshes:
             if node.sender.sent:
                 self._sent_inputs[arm] = self._last_inputs[arm]
             self._last_inputs[arm] = now
             if node.job.starts_now and node.now.tick > 0:
                 then = replace(self._sent_inputs[arm], prediction=now.prediction)
-                controller.refreshed[:joints] = self._clipped_command(arm, controller, then)
-
-    def _clipped_command(self, arm: int, controller: Record, now: ControlInput) -> Vector:
-        command = call_law(self.of_arm[arm], now)
-        lowest, highest = controller.lowest_torque, controller.highest_torque
-        return np.clip(command, lowest[: len(command)], highest[: len(command)])
+                controller.refreshed[:joints] = call_law(self.of_arm[arm], then)
 
 
 def _control_input(node: Record) -> ControlInput:

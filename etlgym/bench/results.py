@@ -243,7 +243,9 @@ def _result_notes(result: Outcome) -> list[str]:
 
 
 def fault_notes(faults: list[str]) -> list[str]:
-    heading = f"The policy faulted in {len(faults)} episodes, each scored as a failure:"
+    heading = (
+        f"The policy or the task's code faulted in {len(faults)} episodes, which count as failed:"
+    )
     return [heading, *faults[:_MAX_LISTED_FAULTS]] if faults else []
 
 

@@ -23,7 +23,7 @@ from etlgym.base.errors import InputError, check_name, missing_extra
 from etlgym.base.files import digest
 from etlgym.base.records import Flags, Vector
 from etlgym.base.user_code import code_of, load_attribute, pack, pack_with_own_modules
-from etlgym.env.core import Info, check_one_arm, core_of
+from etlgym.env.core import Info, TriggerEnv, check_one_arm, core_of
 from etlgym.env.spaces import as_fleet_info, read_action, read_fleet_action, split_info
 from etlgym.policies.builtin import POLICIES, find_builtin, shipped_parameters, weights_file
 from etlgym.policies.network import (
@@ -34,8 +34,8 @@ from etlgym.policies.network import (
     options_for,
     requested_options,
 )
-from etlgym.policies.rules import Policy
-from etlgym.policies.shield import Shield
+from etlgym.policies.rules import PaperPolicy, Policy
+from etlgym.policies.shield import EnvelopeTrigger, Shield
 
 SHIELDED = "shielded-"
 _UNSUPPORTED_SUFFIXES = (".pt", ".pth", ".ckpt", ".onnx", ".safetensors", ".cleanrl_model")
@@ -304,12 +304,24 @@ def _build(source: Any, env: gym.Env[Any, Any], parameters: dict[str, Any]) -> P
     policy = _from_callable(source, env, parameters) if callable(source) else source
     if not callable(policy):
         raise InputError(f"A policy must be callable as policy(observation, info); got {policy!r}.")
+    _check_law(policy, core)
     if _is_central(policy) and not _is_central(source):
         raise InputError(
             f"{getattr(source, '__name__', source)} makes a central policy, so it needs the "
             "attribute `central = True` itself."
         )
     return policy if hasattr(policy, "reset") else _FunctionPolicy(policy, {})
+
+
+def _check_law(policy: Any, env: TriggerEnv) -> None:
+    """Refuse an object that would state the bound of computed torque under a user's controller."""
+    if isinstance(policy, EnvelopeTrigger | PaperPolicy) and env.setup.law is not None:
+        setup = policy.setup if isinstance(policy, PaperPolicy) else policy.guard.setup
+        if setup.law is None:
+            raise InputError(
+                "This policy's error bound was made for computed-torque control, and the task has "
+                "its own `controller`. Make the policy for an environment with that controller."
+            )
 
 
 def _signature(source: Any) -> inspect.Signature | None:

@@ -91,16 +91,16 @@ class Guard:
 
     def __init__(self, setup: Setup, rates: EnvelopeRates, budget: float, margin: float) -> None:
         check_number("margin", margin, 0.01, 1)
-        self._setup, self._rates, self.budget, self._margin = setup, rates, budget, margin
+        self.setup, self._rates, self.budget, self._margin = setup, rates, budget, margin
         self._modes, self._slopes = modes_of(setup), np.array(rates.slopes)
         self._sensor_margin = _sensor_margin(setup)
         self._ages: dict[int, tuple[int, int]] = {}
         self.reset()
 
     def reset(self) -> None:
-        self._start_envelopes(self._setup.nominal_error())
+        self._start_envelopes(self.setup.nominal_error())
         self.violations: Counter[str] = Counter()
-        if self._setup.law is not None:
+        if self.setup.law is not None:
             self.violations["controller"] = 1
         self.disturbance_bound = self.shortfall = 0.0
         self._next_tick = self._losses = 0
@@ -112,7 +112,7 @@ class Guard:
 
     def error_bound(self, time: float) -> float:
         """The bound on ‖e‖ at the tick nearest `time`; infinite under a user's controller."""
-        if self._setup.law is not None:
+        if self.setup.law is not None:
             return math.inf
         limits = self._guaranteed.at(round(time / self._modes.tick))
         return self._modes.error_bound(*limits) + self._sensor_margin
@@ -139,7 +139,7 @@ class Guard:
         self._predicted = free_response + held, free_response + sent
         send = tick == 0 or not self._is_inside(self._predicted[0], self._inner, tick)
         if send and not self._is_inside(self._predicted[1], self._guaranteed, tick):
-            ideal = self._setup.dynamics.matrix[1] @ error
+            ideal = self.setup.dynamics.matrix[1] @ error
             self.violations["budget" if np.allclose(sent, ideal, atol=1e-6) else "saturation"] += 1
         return send, info["learner_idle"] and self._needs_update(info)
 
@@ -158,7 +158,7 @@ class Guard:
         if info["known_losses"] > self._losses:
             self.violations["packet_loss"] += 1
             self._losses = info["known_losses"]
-        if self._setup.link.longest_latency:
+        if self.setup.link.longest_latency:
             self.violations["latency"] += 1
 
     def _greatest_ages(self, size: int) -> tuple[int, int]:
@@ -167,7 +167,7 @@ class Guard:
         A prediction is used until the next job finishes, and that job may include an update.
         """
         if size not in self._ages:
-            task, bound = self._setup.task, self._setup.delay.bound
+            task, bound = self.setup.task, self.setup.delay.bound
             now, grown, twice = (bound(min(size + more, task.capacity)) for more in range(3))
             predict, learn, later = (
                 whole_ticks(seconds, task.tick) for seconds in (now, now + grown, grown + twice)
@@ -240,6 +240,11 @@ class Shield(EnvelopeTrigger):
     """
 
     def __init__(self, policy: Policy, env: gym.Env[Any, Any], tolerance: float | None = None):
+        if not callable(policy) or isinstance(policy, type):
+            raise InputError(
+                f"Shield wraps a policy that has been made; got {policy!r}. "
+                "Pass etlgym.make_policy(policy, env)."
+            )
         self.policy, self.guard = policy, _make_guard(env, tolerance, True)
         self.forced_sends = self.forced_updates = 0
 

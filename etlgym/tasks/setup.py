@@ -133,7 +133,7 @@ class Setup:
 
 def _control_law(task: Task) -> ControlLaw | None:
     law: ControlLaw | None = resolve(task.controller, {})
-    if task.controller is not None and not callable(law):
+    if task.controller is not None and (not callable(law) or isinstance(law, type)):
         raise InputError(f"The controller {task.controller} must be a function; got {law!r}.")
     return law
 

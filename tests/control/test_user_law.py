@@ -135,6 +135,13 @@ def test_no_bound_is_claimed_under_another_law(policy):
     )
 
 
+@pytest.mark.parametrize("name", ["double-trigger", "shielded-never"])
+def test_a_policy_that_was_made_with_the_default_laws_bound_is_refused(name):
+    made = etlgym.make_policy(name, etlgym.make("Pendulum-v0"))
+    with pytest.raises(InputError, match="made for computed-torque control"):
+        etlgym.evaluate(made, "Pendulum-v0", [0], options={"controller": computed_torque})
+
+
 def test_results_that_need_computed_torque_are_refused_or_left_out():
     env = etlgym.make("Pendulum-v0", controller=computed_torque)
     for call in (lambda: etlgym.smallest_tolerance(env), lambda: env.setup.tradeoff(30.0)):
@@ -144,7 +151,7 @@ def test_results_that_need_computed_torque_are_refused_or_left_out():
     assert np.isnan(trace["error_bound"]).all() and "error" not in trace.monitors
 
 
-@pytest.mark.parametrize("controller", ["pd", 3, "math:pi"])
+@pytest.mark.parametrize("controller", ["pd", 3, "math:pi", dict])
 def test_what_is_not_a_law_is_refused(controller):
     with pytest.raises(InputError, match=r"controller.* must be a function"):
         etlgym.make("Pendulum-v0", controller=controller)

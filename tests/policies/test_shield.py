@@ -88,3 +88,9 @@ def test_it_does_not_learn_when_learning_would_cost_more_than_it_gains():
     assert guard._needs_update({"data_size": 20, "residual": 0.7})
     assert not guard._needs_update({"data_size": 200, "residual": 0.7})
     assert guard._needs_update({"data_size": 200, "residual": 3.0})
+
+
+@pytest.mark.parametrize("policy", ["never", dict])
+def test_the_shield_refuses_a_policy_that_has_not_been_made(policy):
+    with pytest.raises(InputError, match="make_policy"):
+        etlgym.Shield(policy, etlgym.make("Pendulum-v0"))

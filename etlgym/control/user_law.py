@@ -45,6 +45,14 @@ class ControllerWarning(UserWarning):
     """An episode has failed because of a `ControllerError`."""
 
 
+def as_array(value: Any) -> np.ndarray:
+    """A user's numbers or tensor as an array; an empty one if they do not form an array."""
+    try:
+        return np.asarray(value.tolist() if hasattr(value, "requires_grad") else value)
+    except (TypeError, ValueError):
+        return np.empty(0)
+
+
 def call_law(law: ControlLaw, now: ControlInput) -> Vector:
     """The law's command. The law gets copies of the arrays, which it may change or keep."""
     copies: dict[str, Any] = {k: v.copy() for k, v in vars(now).items() if k != "time"}
@@ -52,10 +60,7 @@ def call_law(law: ControlLaw, now: ControlInput) -> Vector:
         value = law(replace(now, **copies))
     except (Exception, SystemExit) as error:
         raise ControllerError(f"The controller raised {type(error).__name__}: {error}") from error
-    try:
-        command = np.atleast_1d(np.squeeze(value))
-    except (TypeError, ValueError, RuntimeError):
-        command = np.empty(0)
+    command = np.atleast_1d(as_array(value).squeeze())
     is_real = command.shape == now.prediction.shape and command.dtype.kind in "fiu"
     if not (is_real and np.isfinite(command).all()):
         raise ControllerError(

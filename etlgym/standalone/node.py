@@ -10,7 +10,7 @@ import numpy as np
 from etlgym.base.compiled import compiled
 from etlgym.base.errors import InputError, check_number
 from etlgym.base.records import Array, Matrix, Records, Vector
-from etlgym.control.user_law import ControllerError
+from etlgym.control.user_law import ControllerError, as_array
 from etlgym.env.core import TriggerEnv
 from etlgym.env.spaces import read_action
 from etlgym.node.info import Info, NodeOutputs
@@ -117,8 +117,8 @@ class Node:
         state: Any,
         label: Any = None,
         *,
-        acknowledged: int | Iterable[int] = (),
-        lost: int | Iterable[int] = (),
+        acknowledged: int | Iterable[int] | None = None,
+        lost: int | Iterable[int] | None = None,
         applied: Any = None,
         mass: Any = None,
     ) -> Matrix | None:
@@ -165,7 +165,7 @@ class Node:
             ("acknowledged", acknowledged, DELIVERED),
             ("lost", lost, LOST),
         ):
-            for tick in ticks if isinstance(ticks, Iterable) else [ticks]:
+            for tick in ticks if isinstance(ticks, Iterable) else [ticks] * (ticks is not None):
                 check_number(f"Each tick in `{name}`", tick, whole=True)
                 if tick <= self.tick - self._round_trip:
                     continue
@@ -233,10 +233,10 @@ def _label_from_velocities(nodes: Records, state: Vector, torque: Vector) -> Non
 
 
 def _finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError, RuntimeError):
-        array = np.empty(0)
+    """Axes of length 1 may be added or left out, as in a command that `step` has returned."""
+    array = as_array(value)
+    if array.squeeze().shape == np.empty(shape).squeeze().shape:
+        array = array.reshape(shape)
     if array.shape != shape or array.dtype.kind not in "fiu":
         raise InputError(
             f"{name} must be an array of real numbers of shape {shape}; got {reprlib.repr(value)}"

@@ -77,9 +77,9 @@ def test_with_the_true_mass_it_repeats_a_noisy_episode_from_its_own_finite_diffe
 
 def test_the_label_uses_the_applied_torque_when_it_is_given():
     node = etlgym.Node("Pendulum-v0", "never")
-    node.step([0.0, 1.0], mass=[[2.0]])
+    node.step([0.0, 1.0], mass=2.0, lost=None)
     assert (node.info["data_size"], node.info["residual"]) == (0, 0)
-    node.step([0.005, 1.02], applied=[3.0])
+    node.step([0.005, 1.02], applied=[[3.0]])
     assert node.info["residual"] == pytest.approx(0.02 / 0.005 - 3.0 / 2.0)  # f̂ is still 0
 
 
@@ -94,7 +94,7 @@ def test_nothing_is_learned_on_a_first_step_without_a_label():
     ("arguments", "cause"),
     [
         ({"state": [0.1]}, r"state must be .* shape \(2,\)"),
-        ({"state": [[0.1, 0.2]]}, r"of shape \(1, 2\)"),
+        ({"state": np.eye(2)}, r"of shape \(2, 2\)"),
         ({"state": [0.1, np.nan]}, "NaN"),
         ({"state": [0.1, 1e300]}, "smaller than"),
         ({"state": ["0.1", "0.2"]}, "real numbers"),

@@ -128,8 +128,8 @@ class Node:
             state: the measured (q, q̇).
             label: a sample of f at that state. By default it is the finite difference of the
                 velocity, less M⁻¹τ, and the first step has none.
-            acknowledged, lost: the ticks of earlier commands that are now known to have arrived,
-                or to be lost. A command counts as arrived until it is reported lost.
+            acknowledged: the ticks of earlier commands that are now known to have arrived.
+            lost: those that are now known to be lost. Until then, a command counts as arrived.
             applied: the torque τ that acted during the last period, for the finite difference.
                 By default it is the command that the node believed the actuator to hold.
             mass: M(q). By default it comes from the task's model, at the measured position.

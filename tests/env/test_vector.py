@@ -86,7 +86,7 @@ def test_reset_mask_starts_only_the_chosen_arms():
     for action in actions(2, 3):
         truncated = ours.step(action)[3]
     assert truncated.tolist() == [False, False, True]
-    with pytest.raises(gym.error.ResetNeeded, match=r"arms \[2\]"):
+    with pytest.raises(gym.error.ResetNeeded, match=r"sub-environments \[2\]"):
         ours.step(action)
 
 

@@ -4,9 +4,11 @@ import ast
 import functools
 import importlib
 import io
+import math
 import os
 import pickle
 import sys
+import types
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
@@ -15,9 +17,10 @@ from types import ModuleType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import PathLike, read_text
+from etlgym.base.files import PathLike, digest, read_text
 
 _PACKAGE = Path(__file__).parents[1]
 _CACHED_FUNCTION = type(functools.cache(print))
@@ -162,11 +165,11 @@ class _Pickler(cloudpickle.Pickler):
         return reduced
 
 
-def pack(what: str, value: Any) -> bytes:
+def pack(what: str, value: Any, pickler: type[_Pickler] = _Pickler) -> bytes:
     """Bytes from which `pickle.loads` makes a new copy each time. They are never stored."""
     file = io.BytesIO()
     try:
-        _Pickler(file).dump(value)
+        pickler(file).dump(value)
     except Exception as error:
         raise InputError(
             f"{what} cannot be copied for each episode ({error}). Make what cannot be pickled, "
@@ -204,13 +207,54 @@ def _by_value(modules: list[ModuleType]) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def pack_with_own_modules(what: str, value: Any) -> bytes:
+def pack_with_own_modules(what: str, value: Any, pickler: type[_Pickler] = _Pickler) -> bytes:
     """`pack`, including the current state of the user's modules, if that can be pickled.
 
     Another process would import such a module afresh, and miss whatever the program set in it.
     """
     with suppress(Exception), _by_value(_user_modules()):
-        packed = pack(what, value)
-        pickle.loads(packed)
+        packed = pack(what, value, pickler)
+        if pickler is _Pickler:  # the other's bytes are only hashed
+            pickle.loads(packed)
         return packed
-    return pack(what, value)
+    return pack(what, value, pickler)
+
+
+# Comparing by content
+
+#: A list or an array with more entries than this is represented by a hash.
+_LONGEST_LISTED = 64
+
+
+class _ContentPickler(_Pickler):
+    """Leaves out what differs between equal copies: addresses, file names and line numbers."""
+
+    def reducer_override(self, value: Any) -> Any:
+        torch = sys.modules.get("torch")
+        if torch and isinstance(value, torch.Tensor):
+            return tuple, ((str(value.dtype), value.detach().cpu().tolist()),)
+        if isinstance(value, types.CodeType):
+            names = value.co_names, value.co_varnames, value.co_freevars
+            return tuple, ((value.co_code, value.co_consts, *names),)
+        return super().reducer_override(value)
+
+
+def content_of(value: Any) -> Any:
+    """A value in a form that JSON can hold, which differs whenever the value does.
+
+    Numbers, text and short lists stand for themselves. Anything else is its name and a hash.
+    """
+    if isinstance(value, np.generic | np.ndarray) and value.size <= _LONGEST_LISTED:
+        value = value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, str | int | float):
+        return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
+    if type(value) in (list, tuple) and len(value) <= _LONGEST_LISTED:
+        return [content_of(each) for each in value]
+    if type(value) is dict and all(isinstance(key, str) for key in value):
+        return {key: content_of(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return f"array {digest(str(value.dtype), value.shape, value.tobytes())}"
+    name = getattr(value, "__name__", type(value).__name__)
+    return f"{name} {digest(pack_with_own_modules(name, value, _ContentPickler))}"

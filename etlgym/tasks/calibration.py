@@ -174,7 +174,7 @@ def _checked_numbers(
 
 def calibration_for(scenario: Scenario) -> Calibration:
     """The calibration of a scenario's task. One for another robot or trajectory is refused."""
-    calibration = _load_calibration(scenario.task)
+    calibration = load_calibration(scenario.task)
     mismatch = _mismatch(calibration, scenario)
     if mismatch:
         raise InputError(
@@ -184,7 +184,7 @@ def calibration_for(scenario: Scenario) -> Calibration:
     return calibration
 
 
-def _load_calibration(task: Task) -> Calibration:
+def load_calibration(task: Task) -> Calibration:
     """Load the calibration that a task's `calibration` field specifies."""
     source = task.calibration
     if isinstance(source, Calibration):

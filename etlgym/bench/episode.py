@@ -111,6 +111,8 @@ def run_episode(
                     getattr(policy, "reset", lambda: None)()
                 action = read(policy(observation, filter_info(info)))
                 bound = _read_bound(bound_at(info["time"] + task.tick), task) if bound_at else None
+                if env.view.record:
+                    _record_signals(env, policy)
             except (Exception, SystemExit) as error:
                 fault = _fault(task.name, seed, info["tick"], error)
                 break
@@ -161,6 +163,15 @@ def play(env: TriggerEnv, policy: Policy, seed: int) -> Episode:
 
 def _fault(task: str, seed: int, tick: int, error: BaseException) -> str:
     return f"{task}, seed {seed}, tick {tick}: {type(error).__name__}: {error}"
+
+
+def _record_signals(env: TriggerEnv, policy: Any) -> None:
+    """Add what the policy's optional `signals` method returns to the trace of this tick."""
+    copies = policy.copies if isinstance(policy, EachArm) else [policy] * env.task.arms
+    recorder = env.simulator.recorder
+    for arm, copy in enumerate(copies):
+        if recorder and hasattr(copy, "signals"):
+            recorder.add_signals(arm, {name: float(each) for name, each in copy.signals().items()})
 
 
 def _policy_report(policy: Policy) -> dict[str, Any]:

@@ -220,7 +220,7 @@ class _OnOneArm:
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
-        for name in ("reset", "error_bound", "report"):
+        for name in ("reset", "error_bound", "report", "signals"):
             if hasattr(policy, name):
                 setattr(self, name, getattr(policy, name))
 
@@ -234,7 +234,7 @@ class _FunctionPolicy:
 
     def __init__(self, function: Any, parameters: dict[str, Any]) -> None:
         self._call = functools.partial(function, **parameters)
-        for name in ("reset", "error_bound", "report", "central"):
+        for name in ("reset", "error_bound", "report", "signals", "central"):
             if hasattr(function, name):
                 setattr(self, name, getattr(function, name))
 

@@ -19,7 +19,7 @@ from etlgym.env.core import Info
 from etlgym.tasks.setup import Setup
 
 #: Any callable (observation, info) -> (send, learn). It may also have `reset()`,
-#: `error_bound(t)` and `report()`.
+#: `error_bound(t)`, `report()` and `signals()`.
 Policy: TypeAlias = Callable[[np.ndarray, Info], Any]
 
 
@@ -64,6 +64,10 @@ class Rule(ABC):
 
     def start(self, setup: Setup, info: Info) -> None:  # noqa: B027
         """Begin an episode, with the info of its tick 0."""
+
+    def signals(self) -> dict[str, float]:
+        """Internal variables for the trace, after this tick's call."""
+        return {}
 
     @abstractmethod
     def __call__(self, info: Info) -> bool:
@@ -152,6 +156,9 @@ class Dynamic(_SinceSend):
         decayed = self._internal * math.exp(-self.decay * self._tick)
         self._internal = max(0.0, decayed + self._tick * (allowed if send else margin))
         return send
+
+    def signals(self) -> dict[str, float]:
+        return {"internal_variable": self._internal}
 
 
 @dataclass
@@ -309,6 +316,9 @@ class RulePair:
             or (self._resend and info["command_lost"])
         )
         return send, info["learner_idle"] and (send if self.learn is None else self.learn(info))
+
+    def signals(self) -> dict[str, float]:
+        return self.send.signals() | ({} if self.learn is None else self.learn.signals())
 
 
 class PaperPolicy(RulePair):

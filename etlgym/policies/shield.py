@@ -258,6 +258,10 @@ class Shield(EnvelopeTrigger):
         needed = self.guard.needs(info)  # before the policy, which could change info's arrays
         return self.protect(self.policy(observation, info), needed, info["tick"])
 
+    def signals(self) -> dict[str, float]:
+        """Those of the wrapped policy, for the trace."""
+        return dict(self.policy.signals()) if hasattr(self.policy, "signals") else {}
+
     def protect(self, action: Any, needed: tuple[bool, bool], tick: int) -> tuple[bool, bool]:
         send, learn = read_action(action)
         if tick == 0:

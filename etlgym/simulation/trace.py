@@ -29,6 +29,7 @@ _COLUMNS = {
     "excess_error": ("tracking", "excess_norm"),
     "lyapunov": ("tracking", "lyapunov"),
     "measured_lyapunov": ("measured_tracking", "lyapunov"),
+    "command_gap": ("controller", "gap"),
     "sent": ("sender", "sent"),
     "learned": ("job", "learned"),
     "idle": ("job", "starts_now"),
@@ -253,6 +254,7 @@ class Recorder:
             "measurement": nodes.measurements,
             "measured_tracking": nodes.tracking,
             "clock": nodes.clock,
+            "controller": nodes.controller,
             "job": nodes.jobs,
             "learner": nodes.learners,
             "sender": nodes.sender,
@@ -262,14 +264,20 @@ class Recorder:
         self._episodes: dict[int, tuple[Setup, int]] = {}
         self._rows: dict[int, list[dict[str, Any]]] = {}
         self._open_rows: dict[int, dict[str, Any]] = {}
+        self._signals: dict[int, dict[str, float]] = {}
         self.trails: dict[int, deque[tuple[Vector, bool, bool]]] = {}
 
     def start(self, arm: int, setup: Setup, seed: int) -> None:
         self._episodes[arm] = setup, seed
+        self._signals.pop(arm, None)
         if self._record:
             self._rows[arm] = []
         if self._render:
             self.trails[arm] = deque(maxlen=_TRAIL_TICKS)
+
+    def add_signals(self, arm: int, signals: Mapping[str, float]) -> None:
+        """Give the arm's next row the columns `policy_NAME`. Other rows have NaN there."""
+        self._signals[arm] = {f"policy_{name}": value for name, value in signals.items()}
 
     def _read(self, arm: int, part: str, name: str) -> Any:
         values = self._parts[part][name]
@@ -289,7 +297,7 @@ class Recorder:
             row = {name: self._read(arm, *source) for name, source in self._columns.items()}
             row["time"] = self._read(arm, "clock", "tick") * self._read(arm, "clock", "dt")
             row["predicted_acceleration"] = self._error_acceleration(arm, row["prediction"])
-            self._open_rows[arm] = row
+            self._open_rows[arm] = row | self._signals.pop(arm, {})
 
     def after_physics(self, arms: Indices) -> None:
         """Record the end of the tick, where the command is oldest."""
@@ -327,5 +335,6 @@ class Recorder:
         rows = self._rows.get(arm)
         if not rows:
             return None
-        columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        names = dict.fromkeys(name for row in rows for name in row)
+        columns = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
         return Trace.from_recording(*self._episodes[arm], columns)

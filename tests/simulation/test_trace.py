@@ -56,3 +56,27 @@ def test_a_trace_needs_recording():
     env.reset(seed=0)
     with pytest.raises(etlgym.InputError, match="record=True"):
         env.trace()
+
+
+class Logging:
+    def __call__(self, observation, info):
+        self.info = info
+        return info["tick"] % 3 == 0, False
+
+    def signals(self):
+        return {"gap": self.info["command_gap"]} if self.info["tick"] else {}
+
+
+@pytest.mark.parametrize("arms", [1, 2])
+def test_a_trace_has_the_command_gap_and_the_policys_own_signals(folder, arms):
+    trace_of(Logging, "Pendulum-v0", ticks=20, arms=arms).save("trace.npz")
+    trace = etlgym.Trace.load("trace.npz")
+    assert np.isnan(trace["policy_gap"][0]) and trace["command_gap"].std() > 0
+    np.testing.assert_array_equal(trace["policy_gap"][1:], trace["command_gap"][1:])
+
+
+def test_the_dynamic_rule_logs_its_internal_variable():
+    parameters = {"ratio": 0.0, "floor": 0.01, "decay": 50.0, "weight": 0.02}
+    parameters = {f"send_{name}": value for name, value in parameters.items()}
+    trace = trace_of("dynamic+residual", "Pendulum-v0", parameters=parameters, ticks=5)
+    assert trace["policy_internal_variable"][0] == pytest.approx(0.005 * 0.01**2)

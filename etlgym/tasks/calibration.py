@@ -26,7 +26,7 @@ _PROJECTIONS, _PROBE_STATES = 4, 32
 #: Replaces an infinite limit, which JSON cannot hold.
 _NO_LIMIT = 1e30
 #: Each part's name in a message, and the largest change that is attributed to rounding.
-_PARTS = {
+SIGNATURE_PARTS = {
     "motion": ("the reference trajectory", 1e-5),
     "start": ("the start pose", 1e-5),
     "limits": ("the torque limits or joint ranges", 1e-6),
@@ -92,7 +92,7 @@ class Signature:
         if not math.isclose(scenario.span, self.span):
             return "the period has changed"
         signature = Signature.of(scenario)
-        for part, (name, tolerance) in _PARTS.items():
+        for part, (name, tolerance) in SIGNATURE_PARTS.items():
             stored, current = getattr(self, part), getattr(signature, part)
             if len(stored) != len(current) or not np.allclose(
                 stored, current, rtol=1e-6, atol=tolerance

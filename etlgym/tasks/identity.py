@@ -6,7 +6,6 @@ leaves stored identities valid.
 """
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,18 +16,18 @@ from etlgym.base.files import digest
 from etlgym.base.user_code import code_of, content_of
 from etlgym.inputs.motion_log import BUILT_IN
 from etlgym.inputs.network_log import one_way_delays
-from etlgym.tasks.calibration import Signature, load_calibration
+from etlgym.tasks.calibration import SIGNATURE_PARTS, Signature, load_calibration
 from etlgym.tasks.scenario import MODELS, Scenario
 from etlgym.tasks.suites import BUILT_IN_TASKS, code_in
 from etlgym.tasks.task import Task
 
 #: The options of the design. The gains are not among them, since they also define the cost.
 DESIGN_OPTIONS = (
-    *("learner", "model_noise", "capacity", "forgetting", "experts"),
+    *("learner", "model_noise", "capacity", "forgetting", "experts", "initial_data"),
     *("calibration", "constants", "beta", "certificate", "controller"),
 )
-#: The key of a user's robot and reference trajectory. Its numbers are compared with a tolerance.
-_SIGNATURE = "model and reference"
+#: The key of a user's robot and reference trajectory. It has a calibration's tolerances.
+SIGNATURE = "model and reference"
 
 
 @dataclass(frozen=True)
@@ -44,32 +43,22 @@ class Identity:
         )
 
 
-def identity_of(task: Task) -> Identity:
-    """It does not depend on the task's name, or on where its files are."""
+def identity_of(task: Task, scenario: Scenario | None = None) -> Identity:
+    """It does not depend on the task's name, or on the names and places of its files.
+
+    Args:
+        scenario: the task's, if the caller has built it already.
+    """
+    own = [name for name in ("model", "reference", "path") if _is_users(name, getattr(task, name))]
     contents = {
-        each.name: getattr(task, each.name)
+        each.name: content
         for each in dataclasses.fields(task)
-        if each.name != "name" and repr(getattr(task, each.name)) != repr(each.default)
+        if each.name not in ("name", *own)
+        and (content := _option_content(task, each.name)) != each.default
     }
-    own = [name for name in ("model", "reference", "path") if _is_users(name, contents.get(name))]
-    contents = {name: value for name, value in contents.items() if name not in own}
-    if task.network is not None:
-        contents["network"] = np.array(one_way_delays(task.network), dtype=float)
-    if "calibration" in contents and not (
-        isinstance(task.calibration, str) and task.calibration in BUILT_IN_TASKS
-    ):
-        contents["calibration"] = f"calibration {digest(load_calibration(task).to_dict())}"
-    for name, reference in code_in(contents).items():
-        contents[name] = f"{reference.rpartition(':')[2]} {digest(code_of(reference))}"
-    contents = {name: content_of(value) for name, value in contents.items()}
     if own:
-        signature = Signature.of(Scenario(task))
-        contents[_SIGNATURE] = [
-            *signature.motion,
-            *signature.start,
-            *signature.limits,
-            *signature.robot,
-        ]
+        signature = Signature.of(scenario or Scenario(task))
+        contents[SIGNATURE] = {part: list(getattr(signature, part)) for part in SIGNATURE_PARTS}
     return Identity(
         problem={name: value for name, value in contents.items() if name not in DESIGN_OPTIONS},
         design={name: value for name, value in contents.items() if name in DESIGN_OPTIONS},
@@ -81,6 +70,24 @@ def _is_users(name: str, value: Any) -> bool:
     return value is not None and not (isinstance(value, str) and value in built_in)
 
 
+def _option_content(task: Task, name: str) -> Any:
+    value = getattr(task, name)
+    if value is None:
+        return None
+    if name == "network":
+        return content_of(np.array(one_way_delays(value), dtype=float))
+    if name == "initial_data" and isinstance(value, tuple | list):
+        return [content_of(np.array(each, dtype=float)) for each in value]
+    if name == "calibration" and not (isinstance(value, str) and value in BUILT_IN_TASKS):
+        return f"calibration {digest(load_calibration(task).to_dict())}"
+    if code_in({name: value}):
+        sources = code_of(value)  # None for a compiled module, which only its name identifies
+        return (
+            f"{value.rpartition(':')[2]} {digest(sorted(sources.values()))}" if sources else value
+        )
+    return content_of(value)
+
+
 def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
     """The options in which two problems, or two designs, differ."""
     names = dict.fromkeys((*first, *second))
@@ -88,9 +95,10 @@ def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str
 
 
 def _is_equal(name: str, first: Any, second: Any) -> bool:
-    if name != _SIGNATURE or first is None or second is None:
+    if name != SIGNATURE or not (isinstance(first, dict) and isinstance(second, dict)):
         return bool(first == second)
-    pairs = zip(first, second, strict=False)
-    return len(first) == len(second) and all(
-        math.isclose(a, b, rel_tol=1e-7, abs_tol=1e-7) for a, b in pairs
+    return all(
+        len(first[part]) == len(second[part])
+        and np.allclose(first[part], second[part], rtol=1e-6, atol=tolerance)
+        for part, (_, tolerance) in SIGNATURE_PARTS.items()
     )

@@ -19,6 +19,7 @@ from etlgym.base.files import check_format, checking_contents, digest, read_text
 from etlgym.base.user_code import code_of, is_library, load_attribute, pack
 from etlgym.inputs.network_log import one_way_delays
 from etlgym.tasks.calibration import Calibration
+from etlgym.tasks.identity import Identity, identity_of
 from etlgym.tasks.motions import portable_motion
 from etlgym.tasks.scenario import portable_robot, resolve
 from etlgym.tasks.setup import Setup
@@ -203,15 +204,18 @@ class PackedTask:
     prices: tuple[float, float]
     ticks: int
     payload: bytes = field(repr=False)
+    #: That of the task as it was given. The payload has objects in place of `file.py:name`.
+    identity: Identity = field(repr=False, compare=False)
 
     @classmethod
     def of(cls, task: TaskLike) -> "PackedTask":
         task = get_task(task)
         built_in_task = BUILT_IN_TASKS.get(task.name)
         built_in = task is built_in_task or repr(task) == repr(built_in_task)
-        identity: list[Any] = [task.name]
-        if not built_in:
-            setup = Setup(task)
+        hashed: list[Any] = [task.name]
+        setup = None if built_in else Setup(task)
+        identity = identity_of(task, setup.scenario if setup else None)
+        if setup:
             changes = portable_motion(task, setup.scenario.robot)
             changes["network"] = one_way_delays(task.network)
             for name in _non_default_options(task):
@@ -220,18 +224,17 @@ class PackedTask:
                     changes[name], value = resolve(value, {}), code_of(value)
                 elif name not in ("model", "calibration"):
                     value = with_released_module_names(pack(f"The task's {name}", value))
-                identity += name, None if name in ("model", "calibration") else value
+                hashed += name, None if name in ("model", "calibration") else value
             changes |= portable_robot(task, setup.scenario.robot)
             stored = isinstance(task.calibration, str) and task.calibration in BUILT_IN_TASKS
             changes["calibration"] = task.calibration if stored else setup.calibration
             pieces = np.asarray(setup.scenario.reference.pieces).tobytes()
-            identity += (
+            hashed += (
                 pickle.dumps(setup.scenario.robot.model),
                 pieces,
                 setup.calibration.to_dict(),
             )
             task = task.replace(period=task.period, orientation=task.orientation, **changes)
         prices = task.send_price, task.update_price
-        return cls(
-            task.name, digest(*identity), built_in, prices, task.ticks, pack("The task", task)
-        )
+        payload = pack("The task", task)
+        return cls(task.name, digest(*hashed), built_in, prices, task.ticks, payload, identity)

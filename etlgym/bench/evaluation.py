@@ -122,6 +122,8 @@ class Evaluation:
                 "send_price": task.prices[0],
                 "update_price": task.prices[1],
                 "reference": _baseline_name(task),
+                "problem": task.identity.problem,
+                "design": task.identity.design,
             }
         own = [Job(policy, by_task[t.name], t, seed, timeout) for t in tasks for seed in seeds]
         baseline = [job for task in tasks for job in reference_jobs(task, seeds)] if compare else []

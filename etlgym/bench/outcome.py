@@ -3,7 +3,8 @@
 import dataclasses
 import math
 import platform
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import metadata
@@ -11,11 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from etlgym.base.errors import InputError
 from etlgym.base.records import Array
+from etlgym.base.user_code import content_of
 from etlgym.bench import statistics
 from etlgym.bench.episode import Episode
 from etlgym.bench.statistics import Estimate
 from etlgym.policies.builtin import BASELINE
+from etlgym.policies.network import OBSERVATION_OPTIONS
+from etlgym.tasks.identity import DESIGN_OPTIONS, Identity, differences, identity_of
+from etlgym.tasks.suites import BUILT_IN_TASKS, get_task, names_no_file
+from etlgym.tasks.task import Task
 
 #: The metrics of an episode that are averaged over seeds.
 MEANS = (
@@ -45,6 +52,33 @@ def _costs_by_task(episodes: Sequence[Episode], tasks: Sequence[str]) -> list[li
 def _recorded(episodes: Sequence[Episode], name: str) -> list[float]:
     """One metric's value in each episode that has it."""
     return [value for episode in episodes if (value := getattr(episode, name)) is not None]
+
+
+def _seeds_of(episodes: Sequence[Episode], task: str) -> list[int]:
+    return sorted(episode.seed for episode in episodes if episode.task == task)
+
+
+def _seeds_text(seeds: Sequence[int]) -> str:
+    return ", ".join(map(str, seeds if len(seeds) < 6 else (*seeds[:3], "...", seeds[-1])))
+
+
+def _derived_identity(settings: Mapping[str, Any], design: bool) -> Identity | None:
+    """The identity that an older file implies, from the options of its design or of its problem.
+
+    It is None if it would take a user's file or code, which may have changed since.
+    """
+    options = {
+        name: value
+        for name, value in settings["options"].items()
+        if name not in OBSERVATION_OPTIONS and (name in DESIGN_OPTIONS) == design
+    }
+    source = str(settings["source"])
+    if source.lower().endswith(".toml") or not names_no_file(options):
+        return None
+    try:
+        return identity_of(get_task(source).replace(**options))
+    except InputError:  # the task or an option was a Python object
+        return None
 
 
 @dataclass(frozen=True)
@@ -78,8 +112,8 @@ class Outcome:
     Attributes:
         policy: the name that `make_policy` takes.
         parameters: what the policy was given on each task.
-        tasks: for each task, its prices, whether it is the built-in one, its source, its options
-            and its baseline policy.
+        tasks: for each task, its prices, whether it is the built-in one, its source, its options,
+            its baseline policy, and its problem and design by content.
     """
 
     policy: str
@@ -118,16 +152,107 @@ class Outcome:
         """Where the policy raised or returned a malformed action. Each counts as a failure."""
         return [episode.fault for episode in self.episodes if episode.fault]
 
-    def ratio_to(self, others: Sequence[Episode], tasks: Sequence[str] | None = None) -> Estimate:
-        """The geometric mean over tasks of this policy's cost over another's, on the same seeds."""
-        names = tasks or list(self.tasks)
-        own, theirs = _costs_by_task(self.episodes, names), _costs_by_task(others, names)
+    def problem(self, task: str) -> dict[str, Any] | None:
+        """The options of a task's problem, by content. None if an older file does not tell."""
+        return self._identity_part(task, "problem")
+
+    def design(self, task: str) -> dict[str, Any] | None:
+        """The options of a task's design, by content. None if an older file does not tell."""
+        return self._identity_part(task, "design")
+
+    def _identity_part(self, task: str, part: str) -> dict[str, Any] | None:
+        settings = self.tasks[task]
+        if part in settings:
+            return dict(settings[part])
+        identity = _derived_identity(settings, design=part == "design")
+        return None if identity is None else getattr(identity, part)
+
+    def changed_options_of(self, task: str) -> dict[str, Any]:
+        """The options that were given, or else how a `Task` differs from its built-in namesake."""
+        settings = self.tasks[task]
+        changed = {name: content_of(value) for name, value in settings["options"].items()}
+        if settings["built_in"]:
+            return {name: changed[name] for name in changed if name in OBSERVATION_OPTIONS}
+        if settings["source"] is None and task in BUILT_IN_TASKS and "problem" in settings:
+            original, own = (
+                identity_of(BUILT_IN_TASKS[task]),
+                settings["problem"] | settings["design"],
+            )
+            for name in differences(own, original.problem | original.design):
+                changed.setdefault(name, own.get(name, getattr(Task, name, None)))
+        return changed
+
+    @property
+    def changed_options(self) -> dict[str, Any]:
+        """The changed options of all the tasks, by content."""
+        return {k: v for task in self.tasks for k, v in self.changed_options_of(task).items()}
+
+    def failure_error(self, task: str) -> float:
+        """The ‖e‖ that ends an episode. It is the default if an older file does not tell."""
+        known = self.problem(task) or self.tasks[task]["options"]
+        return float(known.get("failure_error", Task.failure_error))
+
+    def vacuous(self, task: str) -> bool:
+        """Whether the stated bound is at or above `failure_error`, and so rules out no error."""
+        bound = self.summary[task].bound
+        return bound is not None and bound >= self.failure_error(task)
+
+    def ratio_to(
+        self, others: "Outcome | Sequence[Episode]", tasks: Sequence[str] | None = None
+    ) -> Estimate:
+        """The geometric mean over tasks of this policy's cost over another's, on the same seeds.
+
+        Args:
+            others: a result, which is refused unless its seeds and problems are the same. Or its
+                episodes, to compare different problems on purpose. Those must be as many, and
+                give a warning if their seeds, prices or lengths differ.
+            tasks: by default, all of this result's.
+        """
+        names = list(tasks or self.tasks)
+        if isinstance(others, Outcome):
+            check_comparable(self, others, names)
+            return self._ratio(others.episodes, names)
+        for task in names:
+            if mismatch := self._mismatch(others, task):
+                warnings.warn(f"On {task}, the other episodes have {mismatch}.", stacklevel=2)
+        return self._ratio(others, names)
+
+    def _mismatch(self, others: Sequence[Episode], task: str) -> str | None:
+        """What episodes reveal of other seeds or another problem. Refuse those that cannot pair."""
+        own, theirs = _seeds_of(self.episodes, task), _seeds_of(others, task)
+        if not own or len(own) != len(theirs):
+            raise InputError(
+                f"On {task}, {self.label} has {len(own)} episodes and the other has {len(theirs)}. "
+                "Evaluate both on the same tasks and seeds."
+            )
+        if own != theirs:
+            return f"the seeds {_seeds_text(theirs)}, not {_seeds_text(own)}, so are not paired"
+        ours, other = (
+            [e for e in episodes if e.task == task and not e.failed]
+            for episodes in (self.episodes, others)
+        )
+        if ours and other and (ours[0].ticks, ours[0].arms) != (other[0].ticks, other[0].arms):
+            return "another length or number of arms"
+        if all(map(self._is_at_prices, ours)) and not all(map(self._is_at_prices, other)):
+            return "other prices, so the ratio does not compare the policies"
+        return None
+
+    def _is_at_prices(self, episode: Episode) -> bool:
+        """Whether a completed episode's cost is its error term plus its events at these prices."""
+        prices = self.tasks[episode.task]
+        paid = prices["send_price"] * episode.sends + prices["update_price"] * episode.updates
+        paid /= max(episode.ticks, 1) * (episode.arms or 1)
+        return math.isclose(episode.cost, episode.error_cost + paid, rel_tol=1e-6)
+
+    def _ratio(self, others: Sequence[Episode], tasks: Sequence[str]) -> Estimate:
+        own, theirs = _costs_by_task(self.episodes, tasks), _costs_by_task(others, tasks)
         return self._geometric_ratio(own, theirs)
 
     @cached_property
     def score(self) -> Estimate | None:
         """The suite score: cost over the baseline's, as a geometric mean over the tasks."""
-        return self.ratio_to(self.reference_episodes) if self.reference_episodes else None
+        reference = self.reference_episodes
+        return self._ratio(reference, list(self.tasks)) if reference else None
 
     def _difference(self, others: Sequence[Episode], task: str) -> Estimate | None:
         if not others:
@@ -148,7 +273,7 @@ class Outcome:
             bound=max((e.bound for e in own if e.bound is not None), default=None),
             crossings=sum(crossings) if crossings else None,
             unclaimed=sum(bool(e.broken) for e in own),
-            ratio=self.ratio_to(reference, [task]) if reference else None,
+            ratio=self._ratio(reference, [task]) if reference else None,
             versus_reference=self._difference(reference, task),
             versus_periodic=self._difference(self.periodic_episodes, task),
             shortest_gaps={
@@ -179,6 +304,41 @@ class Outcome:
         """The score and the summaries, which a file stores beside the episodes."""
         summary = {task: dataclasses.asdict(each) for task, each in self.summary.items()}
         return {"score": self.score, "summary": summary}
+
+
+def check_comparable(first: Outcome, second: Outcome, tasks: Iterable[str] | None = None) -> None:
+    """Refuse two results whose tasks, seeds or problems differ. Their designs may differ.
+
+    Args:
+        tasks: compare only these; by default, every task of either result.
+    """
+    refusal = f"{first.label} and {second.label} cannot be compared"
+    for task in first.tasks | second.tasks if tasks is None else tasks:
+        for each in (first, second):
+            if task not in each.tasks:
+                raise InputError(f"{refusal}: {each.label} lacks the task {task}.")
+        own, theirs = _seeds_of(first.episodes, task), _seeds_of(second.episodes, task)
+        if own != theirs:
+            raise InputError(
+                f"{refusal}: their seeds are {_seeds_text(own)} and {_seeds_text(theirs)}."
+            )
+        ours, other = first.problem(task), second.problem(task)
+        is_known = ours is not None and other is not None
+        if ours is None or other is None:
+            ours, other = (
+                {name: each.tasks[task][name] for name in ("send_price", "update_price")}
+                for each in (first, second)
+            )
+        if changed := differences(ours, other):
+            raise InputError(
+                f"{refusal}: their problems differ on {task}, in {', '.join(changed)}."
+            )
+        if not is_known:
+            warnings.warn(
+                f"An older result does not record the problem of {task}, so only the seeds and "
+                f"prices of {first.label} and {second.label} were checked.",
+                stacklevel=2,
+            )
 
 
 def _bootstrap(statistic: Callable[[Any], Any], count: int) -> Estimate:

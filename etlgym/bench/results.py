@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from etlgym.base.errors import check_number
 from etlgym.base.files import (
     PathLike,
@@ -15,14 +17,17 @@ from etlgym.base.files import (
     read_json,
     write_text,
 )
+from etlgym.base.user_code import content_of
 from etlgym.bench.episode import Episode
 from etlgym.bench.outcome import EVENTS, FLEET_MEANS, MEANS, Outcome, TaskSummary
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import Table, html_text, latex_text, markdown_text, printable
 from etlgym.policies.builtin import BASELINE
 
-#: Format 1 has the same keys, with the intervals of `Format1Outcome`.
-FORMAT = 2
+#: Format 2 lacks each task's problem and design. Format 1 also has `Format1Outcome`'s intervals.
+FORMAT = 3
+#: A file holds an array of up to this many entries in full, and a longer one as a hash.
+_LONGEST_STORED = 100_000
 _EPISODE_LISTS = ("episodes", "reference_episodes", "periodic_episodes")
 _TASK_KEYS = {"built_in", "source", "options", "send_price", "update_price"}
 _COUNTS = ("seed", "sends", "updates", "predictions", "ticks", "forced_sends", "forced_updates")
@@ -62,7 +67,11 @@ class Result(Outcome):
         lists = {
             name: list(map(dataclasses.asdict, getattr(self, name))) for name in _EPISODE_LISTS
         }
-        return self.fields() | lists
+        tasks = {
+            task: settings | {"options": _stored(settings["options"])}
+            for task, settings in self.tasks.items()
+        }
+        return self.fields() | {"parameters": _stored(self.parameters), "tasks": tasks} | lists
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Result":
@@ -97,7 +106,8 @@ class Result(Outcome):
         if not all(isinstance(text, str) for text in texts):
             raise ValueError("its policy, name, description and versions must be text.")
         for task, settings in self.tasks.items():
-            tables = self.parameters[task], settings["options"]
+            tables: tuple[Any, ...] = self.parameters[task], settings["options"]
+            tables += settings.get("problem", {}), settings.get("design", {})
             if not all(isinstance(table, dict) for table in tables) or _TASK_KEYS - settings.keys():
                 raise ValueError(f"its entry for {task} is not complete.")
         seeds = sorted({episode.seed for episode in self.episodes})
@@ -110,6 +120,17 @@ class Result(Outcome):
                 raise ValueError(f"its {name} are not one for each of its tasks and seeds.")
             for episode in episodes:
                 _check_episode(episode)
+
+
+def _stored(value: Any) -> Any:
+    """Data in full, so that `verify` can use it again, and any other value as `content_of` it."""
+    if isinstance(value, np.ndarray) and value.size <= _LONGEST_STORED:
+        value = value.tolist()
+    if isinstance(value, list | tuple) and len(value) <= _LONGEST_STORED:
+        return [_stored(each) for each in value]
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {key: _stored(each) for key, each in value.items()}
+    return value if isinstance(value, float) else content_of(value)
 
 
 def _check_episode(episode: Episode) -> None:

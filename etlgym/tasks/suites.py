@@ -212,6 +212,11 @@ def code_in(table: Mapping[str, Any]) -> dict[str, str]:
     return code
 
 
+def names_no_file(table: Mapping[str, Any]) -> bool:
+    """Whether a task can be made from these options without reading a file or running code."""
+    return not (code_in(table) or any(_names_data_file(*item) for item in table.items()))
+
+
 def anchor_paths(table: dict[str, Any], folder: Path) -> None:
     """Resolve the relative paths among a task's options against `folder`, in place."""
     code = code_in(table)

@@ -20,7 +20,7 @@ import mujoco
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import digest, shipped
-from etlgym.base.user_code import pack, pack_with_own_modules
+from etlgym.base.user_code import content_of, pack, pack_with_own_modules
 from etlgym.bench.episode import Episode, run_episode, seeded_globals, unfinished_episode
 from etlgym.bench.outcome import versions
 from etlgym.bench.tables import printable
@@ -71,6 +71,11 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, Number | str)
 
 
+def _content_digest(value: Any) -> str:
+    """The type is included, since `content_of` does not tell a short array from a list."""
+    return digest(type(value).__name__, content_of(value))
+
+
 @dataclass(frozen=True)
 class PackedPolicy:
     """A policy's code or weights. Each episode unpacks its own copy, so none inherits state."""
@@ -85,6 +90,8 @@ class PackedPolicy:
     #: The keywords of `gym.make` that its observation needs, such as full_state.
     observation: tuple[tuple[str, Any], ...]
     payload: bytes = field(repr=False)
+    #: The name and the hash of each parameter that is an object, and so is in `payload`.
+    object_digests: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def of(
@@ -119,10 +126,11 @@ class PackedPolicy:
             name=name,
             kind=kind,
             shielded=shielded,
-            fingerprint=fingerprint or digest(payload),
+            fingerprint=fingerprint or _content_digest(source),
             is_user_code=is_user_code,
             observation=tuple(sorted((observation_options_of(source) | requested).items())),
             payload=payload,
+            object_digests=tuple((key, _content_digest(each)) for key, each in objects.items()),
         )
 
     def source(self) -> Any:
@@ -156,10 +164,17 @@ class Job:
     code: str = field(default_factory=code_digest)
 
     @property
+    def setting_key(self) -> str:
+        """A hash of everything that determines the episode, except for the seed."""
+        policy, objects = self.policy, dict(self.policy.object_digests)
+        parameters = {k: objects.get(k) or _content_digest(v) for k, v in self.parameters.items()}
+        identity = policy.name, policy.fingerprint, policy.observation
+        return digest(identity, parameters | objects, self.task.fingerprint, self.code)
+
+    @property
     def key(self) -> str:
         """Equal for two jobs only if nothing that determines the episode differs."""
-        policy = self.policy.name, self.policy.fingerprint, self.policy.observation
-        return digest(policy, dict(self.parameters), self.task.fingerprint, self.seed, self.code)
+        return digest(self.setting_key, self.seed)
 
 
 @functools.lru_cache(maxsize=32)

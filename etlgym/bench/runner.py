@@ -268,7 +268,7 @@ class Runner:
             encode=dataclasses.asdict,
             decode=lambda row: Episode(**row),
         )
-        self._resumed, self._validated = set(self._journal.results), set[tuple[str, str]]()
+        self._resumed, self._validated = set(self._journal.results), set[str]()
         self._done, self._total, self._progress = 0, total, progress
         self._stack = ExitStack()
 
@@ -287,18 +287,22 @@ class Runner:
             self._progress(self._done, max(self._total, self._done))
 
     def _validate_journal(self, jobs: dict[str, Job]) -> None:
-        """Rerun one journalled episode of a user's policy or task; clear the journal if it differs.
+        """Rerun a journalled episode of each setting, and clear the journal if one differs.
 
-        A job's key does not cover the data files that such code reads.
+        A job's key does not cover the data files that a user's policy or task reads, and each
+        parameter or option may select another file.
         """
+        samples = {}
         for key, job in jobs.items():
-            pair = job.policy.name, job.task.name
-            custom = job.policy.kind != "built-in" or not job.task.built_in
-            if custom and key in self._resumed and pair not in self._validated:
-                self._validated.add(pair)
-                if dict(self._map(run_job, [job]))[0] != self._journal.results[key]:
-                    self._journal.clear()
-                    self._resumed.clear()
+            if key in self._resumed and (job.policy.is_user_code or not job.task.built_in):
+                setting = job.setting_key if job.policy.is_user_code else job.task.fingerprint
+                if setting not in self._validated:
+                    self._validated.add(setting)
+                    samples[key] = job
+        rerun = dict(self._map(run_job, list(samples.values()))) if samples else {}
+        if any(rerun[index] != self._journal.results[key] for index, key in enumerate(samples)):
+            self._journal.clear()
+            self._resumed.clear()
 
     def episodes(self, jobs: Sequence[Job]) -> list[Episode]:
         """The episodes of `jobs`, in their order."""

@@ -39,6 +39,7 @@ from etlgym.policies.loading import (
 )
 from etlgym.policies.network import OBSERVATION_OPTIONS, NetworkPolicy, requested_options
 from etlgym.policies.rules import Policy
+from etlgym.simulation.trace import Trace
 from etlgym.tasks.serialise import PackedTask
 
 R = TypeVar("R")
@@ -162,6 +163,10 @@ class Job:
     #: Seconds that the episode may take.
     timeout: float = math.inf
     code: str = field(default_factory=code_digest)
+    #: Where the calling process saves the episode's trace. A fleet has a file for each arm, with
+    #: `-arm0`, `-arm1` and so on before the extension. An episode with no completed tick, or one
+    #: that timed out or whose process died, has none.
+    trace_path: str | None = None
 
     @property
     def setting_key(self) -> str:
@@ -182,6 +187,11 @@ def _environment(task: PackedTask, observation: tuple[tuple[str, Any], ...]) -> 
     return TriggerEnv(pickle.loads(task.payload), **dict(observation))
 
 
+def _environment_for(job: Job) -> TriggerEnv:
+    record = (("record", True),) if job.trace_path else ()
+    return _environment(job.task, job.policy.observation + record)
+
+
 @functools.lru_cache(maxsize=4)
 def _import_libraries(policy: PackedPolicy) -> None:
     with suppress(Exception):  # the episode will report it
@@ -190,7 +200,7 @@ def _import_libraries(policy: PackedPolicy) -> None:
 
 def _prepare(work: Callable[[Job, TriggerEnv], R], job: Job) -> Callable[[], R]:
     """Load and compile what all of a task's episodes need, which no time limit should count."""
-    env = _environment(job.task, job.policy.observation)
+    env = _environment_for(job)
     if env not in _WARMED_UP and (job.policy.is_user_code or job.timeout < math.inf):
         env.reset(seed=job.seed)
         env.step((True, True) * env.task.arms)
@@ -207,14 +217,16 @@ def _run(work: Callable[[Job, TriggerEnv], R], job: Job) -> R:
         return run_in_subprocess(prepare, job.timeout) if job.policy.is_user_code else prepare()()
 
 
-def _run_episode(job: Job, env: TriggerEnv) -> Episode:
+def _run_episode(job: Job, env: TriggerEnv) -> tuple[Episode, list[Trace]]:
     if job.policy.is_user_code and (torch := sys.modules.get("torch")):
         torch.cuda.manual_seed_all(job.seed)  # in a child process, so no state needs restoring
-    return run_episode(env, lambda: job.policy.build(env, job.parameters), job.seed, job.timeout)
+    episode = run_episode(env, lambda: job.policy.build(env, job.parameters), job.seed, job.timeout)
+    recorded_arms = range(env.task.arms) if job.trace_path and episode.ticks else ()
+    return episode, [env.trace(arm) for arm in recorded_arms]
 
 
-def run_job(job: Job) -> Episode:
-    """Run the episode. A timeout or the death of its process is recorded as a fault."""
+def run_job(job: Job) -> tuple[Episode, list[Trace]]:
+    """The episode, and any traces. A timeout or the death of its process is recorded as a fault."""
     if job.code != code_digest():
         raise InputError(
             "A worker has a different etlgym or MuJoCo from this process. Install the same on both."
@@ -222,12 +234,20 @@ def run_job(job: Job) -> Episode:
     try:
         return _run(_run_episode, job)
     except StoppedError as error:
-        episode = unfinished_episode(
-            _environment(job.task, job.policy.observation), job.seed, cause=str(error)
-        )
+        episode = unfinished_episode(_environment_for(job), job.seed, cause=str(error))
     # Warn now: with many timeouts, the final report comes much later.
     logging.getLogger("etlgym").warning("etlgym: %s", printable(str(episode.fault)))
-    return episode
+    return episode, []
+
+
+def _save_traces(path: Path, traces: Sequence[Trace], arms: int | None) -> None:
+    """Without traces, remove the files, so that an earlier run's do not pass for this one's."""
+    files = [path.with_stem(f"{path.stem}-arm{arm}") for arm in range(arms)] if arms else [path]
+    for arm, file in enumerate(files):
+        if traces:
+            traces[arm].save(file)
+        else:
+            file.unlink(missing_ok=True)
 
 
 def _build_policy(job: Job, env: TriggerEnv) -> None:
@@ -300,20 +320,28 @@ class Runner:
                     self._validated.add(setting)
                     samples[key] = job
         rerun = dict(self._map(run_job, list(samples.values()))) if samples else {}
-        if any(rerun[index] != self._journal.results[key] for index, key in enumerate(samples)):
+        if any(rerun[index][0] != self._journal.results[key] for index, key in enumerate(samples)):
             self._journal.clear()
             self._resumed.clear()
 
     def episodes(self, jobs: Sequence[Job]) -> list[Episode]:
-        """The episodes of `jobs`, in their order."""
+        """The episodes of `jobs`, in their order. One with a `trace_path` is never resumed."""
         keys = [job.key for job in jobs]
-        unique = dict(zip(keys, jobs, strict=True))
-        self._validate_journal(unique)
-        pending = [key for key in unique if key not in self._journal.results]
+        unique: dict[str, Job] = {}
+        trace_paths: dict[str, list[Path]] = {}
+        for key, job in zip(keys, jobs, strict=True):
+            if job.trace_path:
+                trace_paths.setdefault(key, []).append(Path(job.trace_path))
+            if job.trace_path or key not in unique:
+                unique[key] = job
+        self._validate_journal({key: job for key, job in unique.items() if not job.trace_path})
+        pending = [key for key in unique if key in trace_paths or key not in self._journal.results]
         self._advance(len(keys) - len(pending))
-        for index, episode in (
+        for index, (episode, traces) in (
             self._map(run_job, [unique[key] for key in pending]) if pending else ()
         ):
+            for path in trace_paths.get(pending[index], ()):
+                _save_traces(path, traces, episode.arms)
             # A fault may be transient, so a resumed command tries it again.
             self._journal.add(pending[index], episode, persist=not episode.fault)
             self._advance(1)

@@ -27,7 +27,12 @@ from etlgym.bench.tables import printable
 from etlgym.env.core import TriggerEnv
 from etlgym.execution.isolation import StoppedError, run_in_subprocess
 from etlgym.execution.workers import Journal, Progress, Workers
-from etlgym.policies.builtin import shipped_parameters
+from etlgym.policies.builtin import (
+    complete_parameters,
+    shipped_for,
+    shipped_parameters,
+    warn_of_defaults,
+)
 from etlgym.policies.loading import (
     as_source,
     build_policy,
@@ -138,17 +143,21 @@ class PackedPolicy:
         """A new copy of what `load_source` returned."""
         return pickle.loads(self.payload)[0]
 
-    def tuned(self, task: str) -> dict[str, Any]:
-        """The parameters in baselines/ for this policy on a task."""
+    def tuned(self, task: str | PackedTask) -> dict[str, Any]:
+        """The parameters in baselines/ for this policy on a task, by its name or its content."""
         if self.kind != "built-in":
             return {}
-        return shipped_parameters(split_shield(self.name)[1]).get(task, {})
+        if isinstance(task, str):
+            return shipped_parameters(self.source()).get(task, {})
+        return shipped_for(self.source(), pickle.loads(task.payload))
 
     def build(self, env: TriggerEnv, parameters: Mapping[str, Any]) -> Policy:
         """A new copy of the policy. User code receives a fresh copy of `env`."""
         source, objects = pickle.loads(self.payload)
         policy_env = pickle.loads(_pickled_fresh_env(env)) if self.is_user_code else env
         given = {**parameters, **objects}
+        if self.kind == "built-in":  # the `Runner` warns, so that each worker does not
+            given = complete_parameters(source, env.task, given, warn=False)
         return build_policy(source, policy_env, given, shield_for=env if self.shielded else None)
 
 
@@ -266,6 +275,13 @@ def check_job(job: Job) -> None:
         _run(_build_policy, job)
 
 
+def _warn_of_defaults(jobs: Sequence[Job]) -> None:
+    distinct = {(job.policy, job.task, *job.parameters): job for job in jobs}
+    for job in distinct.values():
+        if job.policy.kind == "built-in" and not job.task.built_in:
+            warn_of_defaults(job.policy.source(), pickle.loads(job.task.payload), job.parameters)
+
+
 class Runner:
     """Runs episodes, each at most once. As a context, it drops its journal on success.
 
@@ -326,6 +342,7 @@ class Runner:
 
     def episodes(self, jobs: Sequence[Job]) -> list[Episode]:
         """The episodes of `jobs`, in their order. One with a `trace_path` is never resumed."""
+        _warn_of_defaults(jobs)
         keys = [job.key for job in jobs]
         unique: dict[str, Job] = {}
         trace_paths: dict[str, list[Path]] = {}

@@ -1,9 +1,12 @@
 """The built-in policies by name, with their parameters, search ranges and shipped data."""
 
 import dataclasses
+import re
+import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +26,9 @@ from etlgym.policies import rules, schedulers
 from etlgym.policies.network import NetworkPolicy
 from etlgym.policies.rules import PaperLearn, PaperPolicy, PaperSend, Policy, Range, Rule, RulePair
 from etlgym.policies.shield import EnvelopeTrigger, never_act
-from etlgym.tasks.suites import SUITES, suite_folder
+from etlgym.tasks.identity import Identity, differences, identity_of
+from etlgym.tasks.scenario import MODELS
+from etlgym.tasks.suites import BUILT_IN_TASKS, SUITES, suite_folder
 from etlgym.tasks.task import Task
 
 #: The baseline policy, against which a single arm's cost is scored.
@@ -254,3 +259,55 @@ def shipped_parameters(name: str) -> dict[str, dict[str, Any]]:
     return {
         task: best for path in paths if path.is_file() for task, best in read_tuned(path).items()
     }
+
+
+@cache
+def _built_in_identities() -> dict[str, Identity]:
+    return {name: identity_of(task) for name, task in BUILT_IN_TASKS.items()}
+
+
+def _first_match(identity: Identity, named: Mapping[str, Identity]) -> str | None:
+    return next((name for name, each in named.items() if identity.matches(each)), None)
+
+
+def _built_in_name(task: Task) -> str | None:
+    """The built-in task that has this task's name, or else its content."""
+    if task.name in BUILT_IN_TASKS:
+        return task.name
+    if isinstance(task.calibration, str) and task.calibration in BUILT_IN_TASKS:
+        with suppress(InputError):  # an option that cannot be pickled is not a built-in task's
+            return _first_match(identity_of(task), _built_in_identities())
+    return None
+
+
+def shipped_for(name: str, task: Task) -> dict[str, Any]:
+    """A built-in policy's parameters in baselines/ for this task; empty if there are none."""
+    by_task = shipped_parameters(name)
+    return by_task.get(_built_in_name(task) or "", {}) if by_task else {}
+
+
+@cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, stacklevel=1)
+
+
+def warn_of_defaults(name: str, task: Task, given: Mapping[str, Any]) -> None:
+    """Warn if a policy loses its tuned parameters because the task differs from a built-in one."""
+    missing = [each for each in find_builtin(name).ranges if each not in given]
+    has_built_in_model = isinstance(task.model, str) and task.model in MODELS
+    if missing and has_built_in_model and shipped_parameters(name) and not _built_in_name(task):
+        _warn_once(
+            f"{task.name} differs from every built-in task, so {name} uses default values of "
+            f"{', '.join(missing)}, and not tuned ones. Tune it with `etlgym tune`, or give them."
+        )
+
+
+def complete_parameters(
+    name: str, task: Task, given: Mapping[str, Any], warn: bool = True
+) -> dict[str, Any]:
+    """A built-in policy's parameters: those given, else the shipped ones, else the defaults."""
+    defaults = find_builtin(name).defaults
+    if warn:
+        warn_of_defaults(name, task, given)
+    tuned = shipped_for(name, task) if defaults.keys() - given.keys() else {}
+    return {**defaults, **tuned, **given}

@@ -25,7 +25,7 @@ from etlgym.base.records import Flags, Vector
 from etlgym.base.user_code import code_of, load_attribute, pack, pack_with_own_modules
 from etlgym.env.core import Info, TriggerEnv, check_one_arm, core_of
 from etlgym.env.spaces import as_fleet_info, read_action, read_fleet_action, split_info
-from etlgym.policies.builtin import POLICIES, find_builtin, shipped_parameters, weights_file
+from etlgym.policies.builtin import POLICIES, complete_parameters, find_builtin, weights_file
 from etlgym.policies.network import (
     NetworkPolicy,
     TrainedPolicy,
@@ -276,6 +276,8 @@ def _on_each_arm(
     """Independent copies of a policy, each made for a single-arm environment."""
     core = core_of(env)
     check_single_frames(env)
+    if isinstance(source, str):  # the parameters were tuned for the fleet, not for one arm
+        parameters = complete_parameters(source, core.task, parameters)
     features = _features_of(source)
     single = core.one_arm(**options_for(features) if features else requested_options(core))
     columns = columns_of(single.feature_names, available=core.feature_names)
@@ -294,9 +296,10 @@ def _build(source: Any, env: gym.Env[Any, Any], parameters: dict[str, Any]) -> P
         builtin = find_builtin(source)
         for name in parameters:
             check_name(f"parameter of {source}", name, builtin.defaults)
-        missing = builtin.defaults.keys() - parameters.keys()
-        tuned = shipped_parameters(source).get(core.task.name, {}) if missing else {}
-        source, parameters = builtin.make(core, **{**builtin.defaults, **tuned, **parameters}), {}
+        source, parameters = (
+            builtin.make(core, **complete_parameters(source, core.task, parameters)),
+            {},
+        )
     if hasattr(source, "check_features"):
         source.check_features(core.feature_names)
     if isinstance(source, TrainedPolicy) and source.frames > 1:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from etlgym.base.errors import InputError, check_number
-from etlgym.base.files import PathLike, digest, read_dataclass, write_json
+from etlgym.base.files import PathLike, checking_contents, digest, read_json, write_json
 from etlgym.base.records import Vector
 from etlgym.base.seeds import TUNING, refuse_leaderboard_seeds, seed_list
 from etlgym.bench.episode import Episode
@@ -60,20 +60,29 @@ class _Trial:
 
 @dataclass(frozen=True)
 class Tuning:
-    """For each task: `best` parameters, their `cost`, the best at each swept price, the `front`."""
+    """For each task: `best` parameters, their `cost`, the best at each swept price, the `front`.
+
+    Each task also has the `problem` and the `design` that it was tuned on, and `policy_fingerprint`
+    is a hash of the policy. A file of format 1 has none of the three.
+    """
 
     policy: str
     budget: int
     seeds: list[int]
     ranges: dict[str, Any]
     tasks: dict[str, dict[str, Any]]
+    policy_fingerprint: str | None = None
 
     def save(self, path: PathLike) -> None:
         write_json(path, "tuning", TUNED_FORMAT, dataclasses.asdict(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Tuning":
-        return read_dataclass(path, "tuning", TUNED_FORMAT, cls)
+        stored = read_json(path, "tuning", TUNED_FORMAT)
+        if stored["format"] == 1:
+            stored["policy_fingerprint"] = None
+        with checking_contents(path, "tuning"):
+            return cls(**{each.name: stored[each.name] for each in dataclasses.fields(cls)})
 
 
 @dataclass(frozen=True)
@@ -225,7 +234,8 @@ def tune(
     with Runner(workers, name, total, progress) as runner:
         found = {
             t.name: _Search(packed, t, runner, space, limit).run(budget, chosen)
+            | dataclasses.asdict(t.identity)
             for t in packed_tasks
         }
     declared = {name: dataclasses.astuple(span) for name, span in search_ranges.items()}
-    return Tuning(packed.name, budget, chosen, declared, found)
+    return Tuning(packed.name, budget, chosen, declared, found, packed.fingerprint)

@@ -38,7 +38,7 @@ _FLEET_BASELINE = "round-robin"
 PAPER_METHODS = ("time-trigger", "control-trigger", "gp-trigger", BASELINE)
 FLEET_METHODS = (_FLEET_BASELINE, "largest-gap", "input-change+residual", BASELINE)
 _REPLAY = "replay"
-TUNED_FORMAT = 1
+TUNED_FORMAT = 2
 _RECORDING_FORMAT = 1
 
 SEND_RULES: dict[str, type[Rule]] = {
@@ -244,11 +244,66 @@ def baseline_of(task: Task) -> str:
     return _FLEET_BASELINE if task.arms > 1 else BASELINE
 
 
+def _best_parameters(tuning: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    return {task: dict(search["best"]) for task, search in tuning["tasks"].items()}
+
+
 def read_tuned(path: Any) -> dict[str, dict[str, Any]]:
     """The best parameters for each task, from a file that `etlgym tune` wrote."""
     stored = read_json(path, "tuning", TUNED_FORMAT)
     with checking_contents(path, "tuning"):
-        return {task: dict(search["best"]) for task, search in stored["tasks"].items()}
+        return _best_parameters(stored)
+
+
+def _is_same_policy(first: str, second: str) -> bool:
+    """Whether two names can mean one policy, wherever its file is and with or without a shield.
+
+    An object has no file, and so is compared by its name alone.
+    """
+
+    def parts(name: str) -> tuple[str, str]:
+        source, _, attribute = name.removeprefix("shielded-").rpartition(":")
+        return re.split(r"[/\\.]", source.removesuffix(".py"))[-1], attribute
+
+    (module, attribute), (other_module, other_attribute) = parts(first), parts(second)
+    return attribute == other_attribute and (module == other_module or "" in (module, other_module))
+
+
+def read_tuned_for(
+    path: PathLike, policy_name: str, policy_fingerprint: str, identities: Mapping[str, Identity]
+) -> dict[str, dict[str, Any]]:
+    """Each task's parameters from a tuning file, found by the task's name or else its content.
+
+    Another policy's file is refused. An edited policy or other options give a warning, except in a
+    file of format 1, which records neither.
+    """
+    stored = read_json(path, "tuning", TUNED_FORMAT)
+    with checking_contents(path, "tuning"):
+        best = _best_parameters(stored)
+        is_same_policy = _is_same_policy(stored["policy"], policy_name)
+        tuned_on = {
+            task: Identity(dict(search["problem"]), dict(search["design"]))
+            for task, search in stored["tasks"].items()
+            if "problem" in search
+        }
+    if not is_same_policy:
+        raise InputError(
+            f"{path} was tuned for {stored['policy']}, not for {policy_name}. Tune this policy, or "
+            "give the values as its parameters."
+        )
+    if stored.get("policy_fingerprint") not in (None, policy_fingerprint):
+        warnings.warn(f"{policy_name} has changed since {path} was tuned for it.", stacklevel=3)
+    found = {}
+    for task, identity in identities.items():
+        name = task if task in best else _first_match(identity, tuned_on)
+        if name is None:
+            raise InputError(f"{path} has no parameters for {task}; it has {', '.join(best)}.")
+        then = tuned_on.get(name, identity)
+        if changed := differences(then.problem | then.design, identity.problem | identity.design):
+            message = f"{path} was tuned on {name} with other options: {', '.join(changed)}."
+            warnings.warn(message, stacklevel=3)
+        found[task] = best[name]
+    return found
 
 
 def shipped_parameters(name: str) -> dict[str, dict[str, Any]]:

@@ -1,9 +1,11 @@
 """Nothing that a policy does reaches the episode, another episode or the caller."""
 
+import copy
 import dataclasses
 import functools
 import importlib
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +13,9 @@ import pytest
 from helpers import python
 
 import etlgym
+from etlgym.bench.runner import Job, PackedPolicy, Runner
+from etlgym.execution.workers import Workers, keeping_journals
+from etlgym.tasks.serialise import PackedTask
 
 QUICK = {"tasks": "Pendulum-v0", "seeds": range(3), "options": {"ticks": 60}, "compare": False}
 
@@ -176,3 +181,75 @@ def test_state_kept_in_a_library_does_not_outlive_the_episode():
         return etlgym.calls <= 10, 0
 
     assert sends(policy) == [10] * 3 and not hasattr(etlgym, "calls")
+
+
+def summed_period(observation, info, weights):
+    return info["tick"] % int(sum(np.ravel(weights))) == 0, 0
+
+
+def test_long_arrays_with_one_repr_get_their_own_episodes():
+    arrays = np.zeros((2, 2000))
+    arrays[:, 1000] = 2, 3
+    assert repr(arrays[0]) == repr(arrays[1])
+    curves = [
+        etlgym.Curve(summed_period, parameters={"weights": each}, label=str(each.sum()))
+        for each in arrays
+    ]
+    swept = etlgym.sweep(curves, {"ticks": [60]}, "Pendulum-v0", 1)
+    assert [point.result.episodes[0].sends for point in swept.points] == [30, 20]
+
+
+def test_a_key_follows_the_weights_of_a_torch_module():
+    torch = pytest.importorskip("torch")
+
+    def key(module):
+        parameters = {"weights": module}
+        policy = PackedPolicy.of(summed_period, parameters=parameters)
+        return Job(policy, parameters, PackedTask.of("Pendulum-v0"), 0).key
+
+    first, second = torch.nn.Linear(2, 1), torch.nn.Linear(2, 1)
+    assert key(first) == key(copy.deepcopy(first)) != key(second)
+
+
+def period_from_file(observation, info, number=2):
+    return info["tick"] % int(Path(f"{number}.txt").read_text()) == 0, 0
+
+
+def test_a_resumed_sweep_sees_a_data_file_that_changed_for_one_value(folder, monkeypatch):
+    monkeypatch.setenv("ETLGYM_CACHE_DIR", str(folder))
+
+    def run():
+        over, options = {"number": [1, 2]}, {"ticks": 60}
+        swept = etlgym.sweep(period_from_file, over, "Pendulum-v0", 2, options=options)
+        return [episode.sends for point in swept.points for episode in point.result.episodes]
+
+    for name in "12":
+        (folder / f"{name}.txt").write_text("2")
+    with pytest.raises(KeyboardInterrupt), keeping_journals():
+        assert run() == [30, 30, 30, 30]
+        raise KeyboardInterrupt
+    (folder / "2.txt").write_text("3")
+    assert run() == [30, 30, 20, 20]
+
+
+def send_often(observation, info):
+    return info["tick"] % 2 == 0, 0
+
+
+@pytest.mark.parametrize("policy", ["double-trigger", send_often])
+def test_a_job_saves_its_trace_and_has_the_same_episode(folder, policy):
+    task = PackedTask.of(etlgym.TASKS["Pendulum-v0"].replace(ticks=40))
+    job = Job(PackedPolicy.of(policy), {}, task, seed=3)
+    with Runner(Workers()) as runner:
+        (plain,) = runner.episodes([job])
+        assert runner.episodes([dataclasses.replace(job, trace_path="a/t.npz"), job]) == [plain] * 2
+    trace = etlgym.Trace.load("a/t.npz")
+    assert (trace.header["seed"], len(trace["sent"]), trace["sent"].sum()) == (3, 40, plain.sends)
+
+
+def test_a_fleet_has_a_trace_for_each_arm_and_an_empty_episode_has_none(folder):
+    task = PackedTask.of(etlgym.TASKS["Pendulum-v0"].replace(ticks=10, arms=2))
+    for policy, names in [("never", ["t-arm0.npz", "t-arm1.npz"]), (period_from_file, [])]:
+        with Runner(Workers()) as runner:
+            runner.episodes([Job(PackedPolicy.of(policy), {}, task, 0, trace_path="t.npz")])
+        assert sorted(file.name for file in folder.glob("*.npz")) == names

@@ -18,13 +18,13 @@ from numpy.typing import NDArray
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Flags, Vector
-from etlgym.control.user_law import ControllerWarning
 from etlgym.env.core import Info, TriggerEnv
 from etlgym.env.spaces import read_action, read_fleet_action
 from etlgym.execution.isolation import StoppedError
 from etlgym.policies.loading import EachArm
 from etlgym.policies.rules import Policy
 from etlgym.simulation.cost import ERROR_CAP
+from etlgym.simulation.step import FaultWarning
 from etlgym.tasks.task import Task
 
 #: The steady-state errors and the bound are measured from these fractions of the episode on.
@@ -83,11 +83,32 @@ def run_episode(
 ) -> Episode:
     """Run to the end. A policy that raises or returns a malformed action fails from that tick.
 
-    So does a user's control law.
+    So does a user's control law or learner.
 
     Raises:
         StoppedError: if a tick would start after `timeout` seconds.
     """
+    with _recording_faults(env):
+        return _run_episode(env, make_policy, seed, timeout)
+
+
+@contextmanager
+def _recording_faults(env: TriggerEnv) -> Iterator[None]:
+    """Let an error of the task's learner or law fail its episode, with no exception or warning."""
+    learners = env.simulator.nodes.learners
+    learners.raises = False
+    is_users = env.setup.law is not None or env.task.learner != "gp"
+    ignoring = warnings.catch_warnings(action="ignore", category=FaultWarning)
+    try:
+        with ignoring if is_users else nullcontext():  # it would make other warnings repeat
+            yield
+    finally:
+        learners.raises = True
+
+
+def _run_episode(
+    env: TriggerEnv, make_policy: Callable[[], Policy], seed: int, timeout: float
+) -> Episode:
     deadline = monotonic() + timeout
     observation, info = env.reset(seed=seed)
     task, metrics, filter_info = env.task, _Metrics(env, info), _info_filter(env)
@@ -95,12 +116,7 @@ def run_episode(
     policy: Any = None
     bound_at = None
     fault, report, running = None, {}, True
-    with (
-        seeded_globals(np.asarray(info["policy_seed"]).item(0)),
-        warnings.catch_warnings(action="ignore", category=ControllerWarning)
-        if env.setup.law
-        else nullcontext(),
-    ):
+    with seeded_globals(np.asarray(info["policy_seed"]).item(0)):
         while running:
             if monotonic() > deadline:
                 raise StoppedError.timed_out(timeout)
@@ -124,8 +140,8 @@ def run_episode(
         except Exception as error:
             fault = fault or _fault(task.name, seed, info["tick"], error)
 
-    if law_fault := env.simulator.first_fault(0):
-        fault = "{}, seed {}, tick {}: {}".format(task.name, seed, *law_fault)
+    if task_fault := env.simulator.first_fault(0):
+        fault = "{}, seed {}, tick {}: {}".format(task.name, seed, *task_fault)
     fields = metrics.fields(info)
     if task.arms > 1 and policy is not None:
         fields["central"] = not isinstance(policy, EachArm)
@@ -156,7 +172,7 @@ def play(env: TriggerEnv, policy: Policy, seed: int) -> Episode:
     """`run_episode` for a policy that exists already. A fault is raised as an error."""
     episode = run_episode(env, lambda: policy, seed)
     if episode.fault:
-        culprit = "controller" if env.simulator.first_fault(0) else "policy"
+        culprit = "task's code" if env.simulator.first_fault(0) else "policy"
         raise InputError(f"The {culprit} failed on {episode.fault}")
     return episode
 

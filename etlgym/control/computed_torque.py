@@ -134,7 +134,6 @@ class Controller(BatchSection):
         lowest_torque=PER_JOINT,
         highest_torque=PER_JOINT,
         has_user_law=bool,  # a user's law sets `command` and `refreshed`, in Python
-        has_fault=bool,  # that law has failed
         command=PER_JOINT,  # τ
         if_held=PER_JOINT,  # the predicted ë_q = M⁻¹τ + f̂ − q̈_r under the held command
         if_sent=PER_JOINT,  # and under the new one

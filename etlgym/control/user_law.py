@@ -41,10 +41,6 @@ class ControllerError(InputError):
     """A user's control law raised an error, or returned something that is not a command."""
 
 
-class ControllerWarning(UserWarning):
-    """An episode has failed because of a `ControllerError`."""
-
-
 def as_array(value: Any) -> np.ndarray:
     """A user's numbers or tensor as an array; an empty one if they do not form an array."""
     try:

@@ -34,7 +34,7 @@ class Learner(Protocol):
         """N, the number of samples that the last operation worked on. It sets the delay."""
 
     def predict(self, state: Vector) -> tuple[Vector, float, float]:
-        """Return a `Prediction` at `state`. With no samples yet, that is the prior."""
+        """Return a `Prediction` at `state`. It is called only after the first `add`."""
 
     def add(self, state: Vector, label: Vector) -> None:
         """Add one sample, forgetting another first if there is no room."""
@@ -86,6 +86,12 @@ class Learners(BatchState, ABC):
         samples=int,  # N, which sets the delay
     )
 
+    def __init__(self, arms: int, joints: int) -> None:
+        super().__init__(arms, joints)
+        #: If False, an error of a user's learner goes into `errors`, and is not raised.
+        self.raises = True
+        self.errors: dict[int, BaseException] = {}
+
     @abstractmethod
     def start(self, arm: int, spec: LearnerSpec) -> None:
         """Give an arm a new learner, with no samples."""
@@ -104,17 +110,23 @@ class Learners(BatchState, ABC):
 
 
 class PythonLearners(Learners):
-    """Learners that are Python objects, such as a user's own. They are called one by one."""
+    """Learners that are Python objects, such as a user's own. They are called one by one.
 
-    STATE = ("records", "models")
+    None is asked to predict before its first sample. Until then, the prediction is the GP's prior.
+    """
+
+    STATE = ("records", "models", "_has_samples")
 
     def __init__(self, arms: int, joints: int, make: Callable[[LearnerSpec], Learner]) -> None:
         super().__init__(arms, joints)
-        self._make = make
+        self._make, self._has_samples = make, np.zeros(arms, dtype=bool)
         self.models: dict[int, Learner] = {}
 
     def start(self, arm: int, spec: LearnerSpec) -> None:
-        self.clear(arm)
+        prior = spec.kernels.signal_std
+        std, bound = np.linalg.norm([prior, spec.beta * prior], axis=1)
+        self.clear(arm, prediction_std=std, prediction_bound=bound)
+        self._has_samples[arm] = False
         self.models[arm] = model = self._make(spec)
         for part in ("size", "predict", "add"):
             if not hasattr(model, part):
@@ -122,26 +134,42 @@ class PythonLearners(Learners):
 
     def add_sample(self, arm: int, state: Vector, label: Vector) -> None:
         self["state"][arm], self["label"][arm] = state, label
-        self.models[arm].add(self["state"][arm], self["label"][arm])
+        self._call(self._add, [arm])
 
     def predict(self, arms: Indices) -> None:
-        for arm in arms.tolist():
-            answer = self.models[arm].predict(self["state"][arm])
-            try:
-                mean, std, bound = answer
-                mean, std, bound = np.array(mean, dtype=float), float(std), float(bound)
-                is_valid = mean.shape == (self.joints,) and math.isfinite(sum(mean.tolist()))
-            except (TypeError, ValueError):
-                is_valid = False
-            if not (is_valid and 0 <= std < math.inf and 0 <= bound < math.inf):
-                raise InputError(
-                    f"A learner's predict must return (mean, std, bound): {self.joints} finite "
-                    f"accelerations and two finite numbers that are not negative; got {answer!r}."
-                )
-            self["prediction"][arm], self["samples"][arm] = mean, self.models[arm].size
-            self["prediction_std"][arm], self["prediction_bound"][arm] = std, bound
+        self._call(self._predict, arms.tolist())
 
     def learn(self, arms: Indices) -> None:
-        for arm in arms.tolist():
-            self.models[arm].add(self["state"][arm], self["label"][arm])
+        self._call(self._add, arms.tolist())
         self.predict(arms)
+
+    def _call(self, operation: Callable[[int], None], arms: list[int]) -> None:
+        for arm in arms:
+            try:
+                operation(arm)
+            except (Exception, SystemExit) as error:
+                if self.raises:
+                    raise
+                self.errors.setdefault(arm, error)
+
+    def _add(self, arm: int) -> None:
+        self.models[arm].add(self["state"][arm], self["label"][arm])
+        self._has_samples[arm] = True
+
+    def _predict(self, arm: int) -> None:
+        if not self._has_samples[arm]:
+            return
+        prediction = self.models[arm].predict(self["state"][arm])
+        try:
+            mean, std, bound = prediction
+            mean, std, bound = np.array(mean, dtype=float), float(std), float(bound)
+            is_valid = mean.shape == (self.joints,) and math.isfinite(sum(mean.tolist()))
+        except (TypeError, ValueError):
+            is_valid = False
+        if not (is_valid and 0 <= std < math.inf and 0 <= bound < math.inf):
+            raise InputError(
+                f"A learner's predict must return (mean, std, bound): {self.joints} finite "
+                f"accelerations and two finite numbers that are not negative; got {prediction!r}."
+            )
+        self["prediction"][arm], self["samples"][arm] = mean, self.models[arm].size
+        self["prediction_std"][arm], self["prediction_bound"][arm] = std, bound

@@ -9,34 +9,29 @@ from etlgym.control.user_law import ControlInput, ControlLaw, ControllerError, c
 
 
 class UserLaws(Stateful):
-    """The laws of those arms that have one.
+    """The laws of those arms that have one."""
 
-    Attributes:
-        faults: for each arm whose law has failed in this episode, the tick and the error.
-    """
-
-    STATE = ("faults", "_last_inputs", "_sent_inputs")
+    STATE = ("_last_inputs", "_sent_inputs")
 
     def __init__(self) -> None:
         self.of_arm: dict[int, ControlLaw] = {}
-        self.faults: dict[int, tuple[int, str]] = {}
         self._last_inputs: dict[int, ControlInput] = {}
         self._sent_inputs: dict[int, ControlInput] = {}
 
     def start(self, arm: int, law: ControlLaw | None) -> None:
-        self.faults.pop(arm, None)
         if law is not None:
             self.of_arm[arm] = law
 
-    def compute_control(self, nodes: Records, arms: Indices) -> None:
-        """Set each arm's command for this tick, or record its fault."""
+    def compute_control(self, nodes: Records, arms: Indices) -> dict[int, str]:
+        """Set each arm's command for this tick. Returns the errors of the laws that failed."""
+        errors = {}
         for arm in arms.tolist():
-            if arm in self.of_arm and arm not in self.faults:
+            if arm in self.of_arm and not nodes[arm].has_fault:
                 try:
                     self._set_commands(arm, nodes[arm])
                 except ControllerError as error:
-                    self.faults[arm] = int(nodes[arm].now.tick), str(error)
-                    nodes[arm].controller.has_fault = True
+                    errors[arm] = str(error)
+        return errors
 
     def _set_commands(self, arm: int, node: Record) -> None:
         controller, now = node.controller, _control_input(node)

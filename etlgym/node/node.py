@@ -74,6 +74,7 @@ class _NodeStates(BatchState):
         features=FeatureState.RECORD,
         trends=TrendState.RECORD,
         first_of_fleet=int,  # the arm whose queue this one uses
+        has_fault=bool,  # see `Nodes.faults`
         row=int,  # in the outputs
     )
 
@@ -88,10 +89,11 @@ class Nodes(Stateful):
 
     Attributes:
         measurements: the input.
+        faults: for each arm whose user's law or learner has failed, the tick and the error.
         sender, controller: an arm transmits `controller["command"]` on `sender["command_tick"]`.
     """
 
-    STATE = ("states", "learners", "clock", "sender", "laws")
+    STATE = ("states", "learners", "clock", "sender", "laws", "faults")
 
     def __init__(
         self, setup: Setup, outputs: NodeOutputs, rows: Indices, round_trip: int, threads: int = 1
@@ -101,6 +103,7 @@ class Nodes(Stateful):
         states["first_of_fleet"][:] = np.arange(arms) // fleet_size * fleet_size
         states["row"][:] = rows
         self.outputs, self.learners = outputs, _make_learners(setup, arms, threads)
+        self.faults: dict[int, tuple[int, str]] = {}
         self.measurements = Measurements(states, "measurement")
         self.clock, self.tracking = (
             Clock(states, "now", setup.task.tick),
@@ -136,12 +139,12 @@ class Nodes(Stateful):
 
     def observe(self, arms: Indices) -> None:
         """Go to the next tick, and write the observation and the info of its measurement."""
-        if idle := self._receive(arms):
-            self.learners.predict(self._selected[:idle])
-            if self._delays.in_python:
-                self._call_delay_models(idle, "predict_draw")
+        if starting := self._receive(arms):
+            self.learners.predict(self._selected[:starting])
+            if self.learners.errors or self._delays.in_python:
+                self._finish_in_python(starting, "predict_draw")
         if self.laws.of_arm:
-            self.laws.compute_control(self.states.records, arms)
+            self._record_faults(self.laws.compute_control(self.states.records, arms))
         if self._write_outputs(arms):
             self.clock.load_next_blocks(arms)
 
@@ -149,12 +152,23 @@ class Nodes(Stateful):
         """Carry out each arm's (send, learn). Jobs join their queue in the order of `arms`."""
         if learning := self._read_actions(arms, actions):
             self.learners.learn(self._selected[:learning])
-            if self._delays.in_python:
-                self._call_delay_models(learning, "update_draw")
+            if self.learners.errors or self._delays.in_python:
+                self._finish_in_python(learning, "update_draw")
         self._queue_and_send(arms)
 
-    def _call_delay_models(self, count: int, draw: str) -> None:
+    def _finish_in_python(self, count: int, draw: str) -> None:
+        """Collect the learners' errors, and call the delay models that are not compiled."""
+        errors = self.learners.errors
+        self._record_faults(
+            {arm: f"The learner failed: {type(e).__name__}: {e}" for arm, e in errors.items()}
+        )
+        errors.clear()
         self._delays.call_python(self._selected[:count], self.learners["samples"], self.clock[draw])
+
+    def _record_faults(self, errors: dict[int, str]) -> None:
+        for arm, error in errors.items():
+            self.faults.setdefault(arm, (self.clock["tick"].item(arm), error))
+            self.states["has_fault"][arm] = True
 
     def start(
         self,
@@ -166,6 +180,8 @@ class Nodes(Stateful):
     ) -> None:
         """Begin an episode, and `observe` its first measurement, which must be filled in."""
         task, limits = setup.task, setup.scenario.robot.torque_limits
+        self.faults.pop(arm, None)
+        self.states["has_fault"][arm] = False
         self.clock.start(arm, reference, seed)
         self.tracking.start(arm, setup.dynamics, task.tick)
         self.jobs.clear(arm, has_label=self.measurements["has_label"][arm])

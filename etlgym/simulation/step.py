@@ -19,7 +19,6 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import Array, BatchState, Flags, Indices, Records, Stateful, record_type
 from etlgym.base.seeds import BLOCK, arm_seed
 from etlgym.control.computed_torque import Tracking, update_tracking
-from etlgym.control.user_law import ControllerWarning
 from etlgym.node.measurement import velocity_without_f
 from etlgym.node.node import Nodes
 from etlgym.plants.plant import Plant
@@ -38,6 +37,10 @@ from etlgym.simulation.cost import Scores, compute_reward
 from etlgym.simulation.trace import Recorder, Trace
 from etlgym.simulation.world import Sensors, World, Worlds, advance_world, measure
 from etlgym.tasks.setup import Setup
+
+
+class FaultWarning(UserWarning):
+    """An episode has failed because of an error in a user's control law or learner."""
 
 
 class _GroundTruth(BatchState):
@@ -81,7 +84,7 @@ class Simulator(Stateful):
         # 5. The next tick begins. The last one is scored, and the sensor measures.
         if self._score_and_measure(envs):
             self.worlds.load_next_blocks(arms)
-        if self.nodes.laws.faults:
+        if self.nodes.faults:
             self._warn_of_faults(arms)
         # 6. The node delivers a job that is due, and computes what the policy will see.
         self.nodes.observe(arms)
@@ -164,15 +167,15 @@ class Simulator(Stateful):
 
     def _warn_of_faults(self, arms: Indices) -> None:
         for arm in arms.tolist():
-            if fault := self.nodes.laws.faults.get(arm):
+            if fault := self.nodes.faults.get(arm):
                 name = self.setups[arm // self.buffers.arms].task.name
                 message = f"An episode of {name} failed at tick {fault[0]}. {fault[1]}"
-                warnings.warn(message, ControllerWarning, stacklevel=4)
+                warnings.warn(message, FaultWarning, stacklevel=4)
 
     def first_fault(self, env: int) -> tuple[int, str] | None:
-        """The tick and the error at which a user's control law first failed one of the arms."""
+        """The tick and the error at which a user's law or learner first failed one of the arms."""
         failed = [arm for arm in self.arms_of(env) if self.scores["failed"][arm]]
-        return min(filter(None, map(self.nodes.laws.faults.get, failed)), default=None)
+        return min(filter(None, map(self.nodes.faults.get, failed)), default=None)
 
     def trace(self, arm: int) -> Trace:
         trace = self.recorder.trace(arm) if self.recorder else None
@@ -274,7 +277,7 @@ def _score_and_measure(
                 update_tracking(truth.tracking, now, plant.state)
                 measure(node.measurement, truth.sensor, now, plant)
             acknowledge(packets[arm], now, node.measurement.acks)
-            has_fault = plant.unstable or node.controller.has_fault
+            has_fault = plant.unstable or node.has_fault
             compute_reward(arm_outcomes[node.row], truth, node, has_fault)
             outcome.tick, outcome.time = now.tick, now.tick * now.dt
             block_ends |= now.tick % BLOCK == BLOCK - 1

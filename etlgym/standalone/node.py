@@ -202,8 +202,13 @@ class Node:
         if self.tick == 0:
             nodes.start(0, setup, self._seed, self._reference, setup.initial_data(self._seed))
         else:
+            if self.tick == 1 and not nodes.jobs["has_label"][0]:  # the first sample costs nothing
+                nodes.learners.add_sample(
+                    0, *(nodes.measurements[k][0] for k in ("state", "label"))
+                )
+                nodes.learners.predict(_THE_ARM)
             nodes.observe(_THE_ARM)
-        if fault := nodes.laws.faults.get(0):
+        if fault := nodes.faults.get(0):
             raise ControllerError(f"The node failed at tick {self.tick}. {fault[1]}")
         self.observation, self.info = self._outputs.observations[0].copy(), self._outputs.info(0)
         # There is no true state here, so the entries that need one use the measured state.

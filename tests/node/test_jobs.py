@@ -134,3 +134,31 @@ def test_finite_difference_labels_measure_the_last_ticks_f():
         for f in (trace["dynamics"][99:-1], trace["dynamics"][100:])
     )
     assert late < 0.5 * now < 0.05
+
+
+@pytest.mark.parametrize(
+    ("fails_at", "failure", "arms"),
+    [(1, "nan", 1), (6, "nan", 1), (6, "predict", 1), (6, "add", 1), (6, "add", 2)],
+)
+def test_a_learner_that_fails_fails_only_its_episode_of_an_evaluation(fails_at, failure, arms):
+    class Failing(LastLabel):
+        samples = 0
+
+        def add(self, state, label):
+            self.label, self.samples = label.copy(), self.samples + 1
+            assert failure != "add" or self.samples < fails_at
+
+        def predict(self, state):
+            assert failure != "predict" or self.samples < fails_at
+            return self.label if self.samples < fails_at else self.label * np.nan, 0.1, 0.5
+
+    options = {"ticks": 20, "arms": arms, "slots": arms}
+    result = etlgym.evaluate(
+        "time-trigger", "Pendulum-v0", 2, options=options | {"learner": Failing}, compare=False
+    )
+    tick = max(fails_at - 2, 0)  # the first sample comes before tick 0
+    for found in result.episodes:
+        healthy = trace_of("time-trigger", "Pendulum-v0", found.seed, learner=LastLabel, **options)
+        assert found.failed and f"tick {tick}: The learner failed" in found.fault
+        paid = healthy["cost"][:tick].sum()
+        assert found.cost == pytest.approx((paid + 6 * (20 - tick)) / 20, rel=1e-3)

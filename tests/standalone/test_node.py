@@ -80,14 +80,25 @@ def test_the_label_uses_the_applied_torque_when_it_is_given():
     node.step([0.0, 1.0], mass=2.0, lost=None)
     assert (node.info["data_size"], node.info["residual"]) == (0, 0)
     node.step([0.005, 1.02], applied=[[3.0]])
-    assert node.info["residual"] == pytest.approx(0.02 / 0.005 - 3.0 / 2.0)  # f̂ is still 0
+    assert node.info["prediction"] == pytest.approx(0.02 / 0.005 - 3.0 / 2.0, rel=1e-6)
 
 
-def test_nothing_is_learned_on_a_first_step_without_a_label():
-    node = etlgym.Node("Pendulum-v0", lambda observation, info: (True, True))
+def test_without_a_first_label_a_learner_is_not_called_until_the_second_step():
+    class LastLabel:
+        def __init__(self, spec):
+            self.size = 0
+
+        def add(self, state, label):
+            self.label, self.size = label.copy(), self.size + 1
+
+        def predict(self, state):
+            return self.label, 0.1, 0.1
+
+    node, counts = etlgym.Node("Pendulum-v0", "time-trigger", learner=LastLabel), []
     for _ in range(3):
         node.step(node.initial_state)
-    assert (node.info["updates"], node.info["data_size"]) == (1, 1)
+        counts.append((node.info["updates"], node.info["data_size"]))
+    assert counts == [(0, 0), (0, 1), (1, 2)]
 
 
 @pytest.mark.parametrize(

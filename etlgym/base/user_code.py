@@ -57,14 +57,28 @@ def local_sources(file: Path) -> dict[str, str]:
         except (SyntaxError, ValueError) as error:
             raise InputError(f"{path} is not valid Python: {error}.") from None
         for node in ast.walk(tree):
-            modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            if isinstance(node, ast.ImportFrom) and node.module:
-                modules = [node.module]
-            for top_level in {module.partition(".")[0] for module in modules} - {"etlgym"}:
-                pending += file.parent.glob(f"{top_level}.py")
-                if (file.parent / top_level / "__init__.py").is_file():
-                    pending += (file.parent / top_level).rglob("*.py")
+            pending += _imported_files(node, path, file.parent)
     return dict(sorted(sources.items()))
+
+
+def _imported_files(node: ast.AST, importer: Path, root: Path) -> Iterator[Path]:
+    """The files under `root` that an import statement reads. A regular package counts whole."""
+    if isinstance(node, ast.Import):
+        modules = [alias.name for alias in node.names]
+    elif isinstance(node, ast.ImportFrom):
+        package = importer.relative_to(root).parts[: -node.level] if node.level else ()
+        base = ".".join(filter(None, (*package, node.module)))
+        modules = [f"{base}.{alias.name}" for alias in node.names] if base else []
+    else:
+        return
+    for parts in (module.split(".") for module in modules):
+        folder = root
+        for part in parts if parts[0] != "etlgym" else ():
+            yield from folder.glob(f"{part}.py") if part != "*" else ()
+            folder /= part
+            if (folder / "__init__.py").is_file():
+                yield from folder.rglob("*.py")
+                break
 
 
 @contextmanager

@@ -20,7 +20,7 @@ import cloudpickle
 import numpy as np
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import PathLike, digest, read_text
+from etlgym.base.files import PathLike, cache_folder, digest, read_text
 
 _PACKAGE = Path(__file__).parents[1]
 _CACHED_FUNCTION = type(functools.cache(print))
@@ -103,13 +103,31 @@ def _importable(folder: Path, sources: dict[str, str]) -> Iterator[None]:
                 del sys.modules[name]
 
 
+@contextmanager
+def _own_numba_cache(sources: dict[str, str]) -> Iterator[None]:
+    """Give the user's `njit(cache=True)` functions a cache apart from that of a normal import.
+
+    Their modules are not in `sys.modules` when they are compiled. numba then stores the module's
+    name as "<dynamic>", and imports that name when it loads them.
+    """
+    import numba
+
+    sys.modules.setdefault("<dynamic>", ModuleType("<dynamic>"))
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(Path(previous or cache_folder(), "user-code", digest(sources)))
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
 def _run_file(path: Path) -> ModuleType:
     sources = local_sources(path)
     module = ModuleType(f"_etlgym_user_{path.stem}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up while it runs
     try:
-        with _importable(path.parent, sources):
+        with _importable(path.parent, sources), _own_numba_cache(sources):
             exec(compile(sources[path.name], str(path), "exec"), module.__dict__)
     finally:
         del sys.modules[module.__name__]

@@ -94,7 +94,16 @@ def _run_once(prepare: Callable[[], Callable[[], Any]], timeout: float) -> Any:
 def can_fork() -> bool:
     torch = sys.modules.get("torch")
     uses_gpu = torch is not None and torch.cuda.is_available()
-    return sys.platform == "linux" and not uses_gpu and not any(map(sys.modules.get, _UNFORKABLE))
+    has_threads = _numba_uses_openmp() or any(map(sys.modules.get, _UNFORKABLE))
+    return sys.platform == "linux" and not uses_gpu and not has_threads
+
+
+def _numba_uses_openmp() -> bool:
+    """Once a parallel kernel has run on OpenMP, numba aborts any fork that runs another."""
+    numba = sys.modules.get("numba")
+    with suppress(ValueError):  # no parallel kernel has run
+        return numba is not None and numba.threading_layer() == "omp"
+    return False
 
 
 def _receive(pipe: IO[bytes], pid: int, timeout: float) -> tuple[str, Any]:

@@ -146,15 +146,39 @@ def _openmp_pools(imported_modules: int) -> Any:
     return ThreadpoolController().select(user_api="openmp")
 
 
+def _defer_interrupts() -> Callable[[], None]:
+    """Hold back Ctrl-C until the returned function is called.
+
+    Python ignores a KeyboardInterrupt that is raised inside one of its hooks around a fork.
+    """
+    previous, received = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or previous is None:
+        return lambda: None
+    signal.signal(signal.SIGINT, lambda *_: received.append(True))
+
+    def resume() -> None:
+        signal.signal(signal.SIGINT, previous)
+        if received:
+            signal.raise_signal(signal.SIGINT)
+
+    return resume
+
+
 def _in_fork(work: Callable[[], Any], timeout: float) -> tuple[str, Any]:
     pools, parent = _openmp_pools(len(sys.modules)), os.getpid()
     for stream in filter(None, (sys.__stdout__, sys.__stderr__)):
         stream.flush()
     read_end, write_end = os.pipe()
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # about threads
-        pid = os.fork()
+    resume_interrupts = _defer_interrupts()
+    try:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # about threads
+            pid = os.fork()
+    except OSError:
+        resume_interrupts()
+        raise
     if pid == 0:
         try:
+            resume_interrupts()
             # OpenMP's threads were not copied, so nothing may wait for them.
             pools.limit(limits=1)
             if torch := sys.modules.get("torch"):
@@ -167,6 +191,7 @@ def _in_fork(work: Callable[[], Any], timeout: float) -> tuple[str, Any]:
     os.close(write_end)
     try:
         with open(read_end, "rb") as messages:
+            resume_interrupts()
             kind, content = _receive(messages, pid, timeout)
     except BaseException:
         _kill_process_tree(pid)

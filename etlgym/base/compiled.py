@@ -175,15 +175,18 @@ class Threads:
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self._others = ThreadPoolExecutor(max(count - 1, 1), "etlgym")
+        self._pools: dict[int, ThreadPoolExecutor] = {}  # by process, since a fork has no threads
 
     def __reduce__(self) -> Any:
         return type(self), (self.count,)
 
     def share(self, operation: Callable[[Indices], None], arms: Indices) -> None:
+        if os.getpid() not in self._pools:
+            self._pools[os.getpid()] = ThreadPoolExecutor(max(self.count - 1, 1), "etlgym")
+        pool = self._pools[os.getpid()]
         size = -(-len(arms) // self.count)
         parts = (arms[first : first + size] for first in range(size, len(arms), size))
-        futures = [self._others.submit(operation, part) for part in parts]
+        futures = [pool.submit(operation, part) for part in parts]
         operation(arms[:size])
         for each in futures:
             each.result()

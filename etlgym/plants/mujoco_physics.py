@@ -1,7 +1,10 @@
 """The physics of a MuJoCo robot, on `mujoco.batch`."""
 
+import ctypes
 import math
+import os
 from typing import Any
+from weakref import WeakSet
 
 import mujoco
 import numpy as np
@@ -177,8 +180,14 @@ class MujocoPhysics:
 
     def __init__(self, robot: Robot, arms: int, threads: int) -> None:
         self._robot, self._arms, self._threads = robot, arms, threads
+        self._make_batch()
+
+    def _make_batch(self) -> None:
+        robot, self._lost_threads = self._robot, False
         constants = _Constants(robot).records
-        self._batch = batch = Batch(robot.model, arms, threads, persistent=True)
+        self._batch = batch = Batch(robot.model, self._arms, self._threads, persistent=True)
+        if self._threads > 1:
+            _THREADED.add(self)
         self._apply_forces = bind(_apply_forces, constants=constants, rows=batch.state)
         self._read_outputs = bind(
             _read_outputs,
@@ -195,7 +204,18 @@ class MujocoPhysics:
     def __reduce__(self) -> Any:
         return type(self), (self._robot, self._arms, self._threads)
 
+    def abandon_threads(self) -> None:
+        """Call in a forked child, where using or freeing the batch would wait for its threads."""
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._batch))
+        self._lost_threads = True
+
+    def _restart_threads(self, plants: Records) -> None:
+        self._make_batch()
+        self.place(np.flatnonzero(plants["joints"]), plants)  # the arms that have been started
+
     def place(self, arms: Indices, plants: Records) -> None:
+        if self._lost_threads:
+            self._restart_threads(plants)
         batch, joints = self._batch, self._robot.joints
         batch.qpos[arms] = plants["state"][arms, :joints]
         batch.qvel[arms] = plants["state"][arms, joints : 2 * joints]
@@ -203,6 +223,8 @@ class MujocoPhysics:
         self._read_outputs(plants, arms)
 
     def advance(self, arms: Indices, plants: Records, seconds: float) -> int:
+        if self._lost_threads:
+            self._restart_threads(plants)
         batch = self._batch
         self._apply_forces(plants, arms)
         try:
@@ -211,3 +233,15 @@ class MujocoPhysics:
         except SimulationError as error:
             plants["unstable"][error.ids] = True
         return self._read_outputs(plants, arms)
+
+
+_THREADED: WeakSet[MujocoPhysics] = WeakSet()
+
+
+def _after_fork_in_child() -> None:
+    for physics in _THREADED:
+        physics.abandon_threads()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork_in_child)

@@ -88,12 +88,12 @@ def run_episode(
     Raises:
         StoppedError: if a tick would start after `timeout` seconds.
     """
-    with _recording_faults(env):
+    with recording_faults(env):
         return _run_episode(env, make_policy, seed, timeout)
 
 
 @contextmanager
-def _recording_faults(env: TriggerEnv) -> Iterator[None]:
+def recording_faults(env: TriggerEnv) -> Iterator[None]:
     """Let an error of the task's learner or law fail its episode, with no exception or warning."""
     learners = env.simulator.nodes.learners
     learners.raises = False

@@ -34,6 +34,7 @@ def train(
     from etlgym.plots.style import save
     from etlgym.rl import training
     from etlgym.rl.recipe import read_recipe
+    from etlgym.rl.run import read_seeds
     from etlgym.tasks.suites import chosen_tasks
 
     tasks = None if task is None and suite is None else chosen_tasks(task, suite)
@@ -43,7 +44,7 @@ def train(
     name = Path(recipe).stem
     folder = out or Path("runs", name)
     with common.progress_bar("steps") as progress:
-        trained = training.train(
+        training.train(
             chosen,
             folder,
             jobs=jobs,
@@ -51,6 +52,7 @@ def train(
             tensorboard=tensorboard,
             progress=progress,
         )
+    trained = read_seeds(folder)
     save(curves_figure({name: {each.seed: each.curve for each in trained}}), folder / "curves.png")
     rows = [
         [

@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,7 +21,9 @@ _CURVE_FORMAT = 1
 
 def write_curve(path: PathLike, curves: Mapping[int, Curve]) -> None:
     rows = [
-        {"format": _CURVE_FORMAT, "seed": seed, **row} for seed in curves for row in curves[seed]
+        {"format": _CURVE_FORMAT, "seed": seed, **row, "steps": int(row["steps"])}
+        for seed in curves
+        for row in curves[seed]
     ]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -60,6 +63,18 @@ class Run:
         tasks = [(task.fingerprint, self.teacher.tuned(task.name)) for task in self.tasks]
         return digest(self.recipe.settings, self.seed, tasks, self.teacher.fingerprint)
 
+    def produced(self, network: NetworkPolicy, curve: Curve) -> bool:
+        """Whether they come from this run. Older ones tell only the recipe and the tasks' names."""
+        provenance = network.provenance
+        if "run" in provenance:
+            return bool(provenance["run"] == self.identity)
+        names = [name for name in curve[0] if name not in ("steps", "seconds", "score")]
+        return (
+            "recipe" in provenance
+            and Recipe(**provenance["recipe"]).settings == self.recipe.settings
+            and names == [task.name for task in self.tasks]
+        )
+
 
 @dataclass(frozen=True)
 class Trained:
@@ -78,3 +93,22 @@ class Trained:
     def score(self) -> float:
         """The best checkpoint's score on tuning seeds."""
         return self.best_row["score"]
+
+
+def read_seeds(folder: Path, skip: Collection[int] = ()) -> list[Trained]:
+    """The training seeds that have a network in `folder`, in order, other than those to `skip`."""
+    trained = []
+    for weights in folder.glob("seed-*/best.npz"):
+        match = re.fullmatch(r"seed-(0|[1-9][0-9]*)", weights.parent.name)
+        if match is None or (seed := int(match[1])) in skip:
+            continue
+        # Only the folder's file has the rows of refinement, and only the seed's own file has
+        # those of an interrupted run.
+        files = folder / "curves.csv", weights.with_name("curve.csv")
+        curves = [
+            each[seed] for each in map(read_curve, filter(Path.exists, files)) if seed in each
+        ]
+        if curves:
+            curve = max(curves, key=lambda curve: curve[-1]["steps"])
+            trained.append(Trained(seed, NetworkPolicy.load(weights), curve))
+    return sorted(trained, key=lambda each: each.seed)

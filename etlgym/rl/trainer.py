@@ -129,9 +129,7 @@ def _belongs_to(saved: dict[str, Any], run: Run) -> bool:
     if saved["format"] > 1:
         return bool(saved["identity"] == run.identity)
     # Format 1 hashed every option that existed then. So compare the recipe in the saved weights.
-    recipe = Recipe(**NetworkPolicy.load(run.folder / "best.npz").provenance["recipe"])
-    names = [name for name in saved["curve"][0] if name not in ("steps", "seconds", "score")]
-    return recipe.settings == run.recipe.settings and names == [task.name for task in run.tasks]
+    return run.produced(NetworkPolicy.load(run.folder / "best.npz"), saved["curve"])
 
 
 class _Checkpoints(BaseCallback):
@@ -174,7 +172,7 @@ class _Checkpoints(BaseCallback):
         score = score_of(ratios)
         if all(score < row["score"] for row in self.curve):
             recipe, scale = dataclasses.asdict(run.recipe), self._normalise
-            provenance = {"recipe": recipe, "seed": run.seed, "steps": steps}
+            provenance = {"recipe": recipe, "seed": run.seed, "steps": steps, "run": run.identity}
             layout = Layout(scale.features)
             network = to_network(model, scale.mean, scale.std, CLIP, provenance, layout)
             network.save(run.folder / "best.npz")

@@ -1,18 +1,19 @@
 """`etlgym.train`: a recipe's training seeds, on local processes or a cluster. It needs no torch."""
 
+import dataclasses
 import importlib.util
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from etlgym.base.errors import missing_extra
+from etlgym.base.errors import InputError, missing_extra
 from etlgym.base.files import PathLike, check_writable
 from etlgym.bench.evaluation import check_policy, pack_tasks
 from etlgym.bench.runner import PackedPolicy
 from etlgym.execution.workers import Progress, Workers
 from etlgym.rl.recipe import Recipe, read_recipe
-from etlgym.rl.run import Run, Trained, read_curve, write_curve
+from etlgym.rl.run import Run, Trained, read_curve, read_seeds, write_curve
 from etlgym.tasks.serialise import PackedTask
 
 
@@ -27,7 +28,8 @@ def train(
 ) -> list[Trained]:
     """Train each of the recipe's seeds, resuming from the checkpoints in `out`.
 
-    Writes best.npz, the best checkpoint of all seeds, and curves.csv. Each seed has a folder.
+    Each seed has a folder. best.npz is the best checkpoint of all seeds in `out`, and curves.csv
+    has all their curves, including those of earlier calls. Only the recipe's seeds are returned.
     """
     if scheduler is None and importlib.util.find_spec("stable_baselines3") is None:
         raise missing_extra("Training", "rl")
@@ -51,14 +53,28 @@ def train(
             )
             for seed in recipe.seeds
         ]
+        _other_seeds(folder, runs[0])  # to refuse a folder before any training
         with _reporting_progress(runs, progress):
             finished = dict(run_all(_train_seed, runs))
     trained: list[Trained] = [finished[index] for index in range(len(runs))]
     for run, each in zip(runs, trained, strict=True):
         each.network.save(run.folder / "best.npz")  # a cluster's workers may have their own disks
-    min(trained, key=lambda each: each.score).network.save(folder / "best.npz")
-    write_curve(folder / "curves.csv", {each.seed: each.curve for each in trained})
+    all_seeds = [*_other_seeds(folder, runs[0]), *trained]
+    min(all_seeds, key=lambda each: each.score).network.save(folder / "best.npz")
+    write_curve(folder / "curves.csv", {each.seed: each.curve for each in all_seeds})
     return trained
+
+
+def _other_seeds(folder: Path, run: Run) -> list[Trained]:
+    """The folder's seeds that `run.recipe` does not list. Refuses those of another recipe."""
+    others = read_seeds(folder, skip=run.recipe.seeds)
+    for other in others:
+        if not dataclasses.replace(run, seed=other.seed).produced(other.network, other.curve):
+            raise InputError(
+                f"Seed {other.seed} in {folder} comes from another recipe or task. "
+                "Choose another --out."
+            )
+    return others
 
 
 def _packed_arm(number: int) -> PackedTask:

@@ -9,6 +9,7 @@ from stable_baselines3 import DQN
 
 import etlgym
 from etlgym.base import seeds
+from etlgym.policies.network import NetworkPolicy
 from etlgym.rl.recipe import Recipe
 from etlgym.rl.run import read_curve
 
@@ -89,6 +90,39 @@ def test_a_resumed_dqn_follows_its_network_while_its_buffer_refills(folder, monk
         monkeypatch.setattr(DQN, name, logged(getattr(DQN, name), calls))
     etlgym.train(dataclasses.replace(recipe, steps=1200), "run")
     assert calls.count("predict") == 400 // 8 and calls.index("train") >= 200 // 8
+
+
+def test_a_later_seed_joins_the_folders_earlier_ones(folder):
+    task = 'base = "Pendulum-v0"\nticks = 60\n'
+    (folder / "short.toml").write_text(task)
+    recipe = Recipe(tasks=("short.toml",), steps=80, environments=4, rollout=20, batch=40)
+    both = etlgym.train(dataclasses.replace(recipe, seeds=(0, 1)), "together")
+    better, worse = sorted(both, key=lambda each: each.score)
+    assert better.score < worse.score - 1e-3
+
+    etlgym.train(dataclasses.replace(recipe, seeds=(better.seed,)), "run")
+    first = (folder / "run/curves.csv").read_text()
+    later = dataclasses.replace(recipe, seeds=(worse.seed,))
+    assert [each.seed for each in etlgym.train(later, "run")] == [worse.seed]
+    assert (folder / "run/curves.csv").read_text().startswith(first)
+    assert read_curve("run/curves.csv").keys() == {0, 1}
+    best = NetworkPolicy.load("run/best.npz")
+    np.testing.assert_equal(best.layers, better.network.layers)
+
+    third = dataclasses.replace(recipe, seeds=(2,))
+    (folder / "short.toml").write_text(task + "send_price = 2.0")
+    with pytest.raises(etlgym.InputError, match="another recipe or task"):
+        etlgym.train(third, "run")
+    (folder / "short.toml").write_text(task)
+    for path in folder.glob("run/seed-*/best.npz"):  # as an earlier release wrote them
+        network = NetworkPolicy.load(path)
+        del network.provenance["run"]
+        network.save(path)
+    with pytest.raises(etlgym.InputError, match="another recipe or task"):
+        etlgym.train(dataclasses.replace(third, learning_rate=0.01), "run")
+    assert not (folder / "run/seed-2").exists()
+    etlgym.train(third, "run")
+    assert read_curve("run/curves.csv").keys() == {0, 1, 2}
 
 
 def logged(method, calls):

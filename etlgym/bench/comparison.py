@@ -1,5 +1,6 @@
 """The paper's experiment: its four methods side by side, with a trace of every run."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,25 +30,40 @@ _COLUMNS = {
     "predictions": ("predictions", ".0f"),
     "compute (s)": ("compute_time", ".2f"),
     "RMS error": ("rms_error", ".3f"),
-    "settled": ("settled_error", ".3f"),
-    "peak": ("peak_error", ".3f"),
+    "steady-state RMS": ("settled_error", ".3f"),
+    "steady-state peak": ("peak_error", ".3f"),
 }
 _MONITOR_NOTE = (
     "Each monitor is one inequality of the paper, checked along every episode. With calibrated "
-    "constants ψ ≤ φ is expected to be crossed: the bound needs only the wider limit in the row "
+    "constants ψ ≤ φ is expected to be violated: the bound needs only the wider limit in the row "
     "below it. The manual's Method page defines the symbols."
 )
 
 
-def _bound_cells(episodes: list[Episode], causes: list[str]) -> dict[str, str]:
-    """The largest bound, the ticks above it, and the `causes` for which it is not claimed."""
+def is_vacuous(bound: float | None, task: Task) -> bool:
+    """A bound at or above `failure_error` holds in every episode that does not fail."""
+    return bound is not None and bound >= task.failure_error
+
+
+def bound_text(bound: float | None, task: Task) -> str:
+    return "-" if bound is None else f"{bound:.3g}" + " (vacuous)" * is_vacuous(bound, task)
+
+
+def _largest_bound(episodes: list[Episode]) -> float | None:
+    """An episode that kept its bound to the end records none only if that was infinite."""
+    if any(e.bound is None and e.crossings == 0 and not e.failed for e in episodes):
+        return math.inf
+    return max((e.bound for e in episodes if e.bound is not None), default=None)
+
+
+def _bound_cells(episodes: list[Episode], task: Task, causes: list[str]) -> dict[str, str]:
+    """The largest bound, the ticks above it, and the assumptions that were violated."""
     if episodes[0].crossings is None:
-        return {"bound": "-", "crossings": "-", "claimed": "-"}
-    bounds = [e.bound for e in episodes if e.bound is not None]
+        return {"bound": "-", "bound violations": "-", "assumptions held": "-"}
     return {
-        "bound": f"{max(bounds):.3g}" if bounds else "-",
-        "crossings": str(sum(e.crossings or 0 for e in episodes)),
-        "claimed": f"no ({', '.join(causes)})" if causes else "yes",
+        "bound": bound_text(_largest_bound(episodes), task),
+        "bound violations": str(sum(e.crossings or 0 for e in episodes)),
+        "assumptions held": f"no ({', '.join(causes)})" if causes else "yes",
     }
 
 
@@ -72,12 +88,12 @@ class Comparison:
         assumptions = [trace.monitors["mismatch_with_slack"] for trace in traces]
         reported = {cause for episode in self.episodes[name] for cause in episode.broken}
         violated = {
-            f"{assumption.claim} crossed" for assumption in assumptions if not assumption.held
+            f"{assumption.claim} violated" for assumption in assumptions if not assumption.held
         }
         return sorted(reported) + sorted(violated)
 
     def verdict(self) -> str:
-        """One plain sentence on whether the error bounds that the policies state held."""
+        """One line on whether the policies' error bounds held, and which are vacuous."""
         bounded = {n: each for n, each in self.episodes.items() if each[0].crossings is not None}
         if not bounded:
             return "There was no guarantee to check: no policy here states an error bound."
@@ -93,9 +109,23 @@ class Comparison:
             ],
         }
         found = [f"{what} under {', '.join(names)}" for what, names in violations.items() if names]
+        vacuous = [n for n, each in bounded.items() if is_vacuous(_largest_bound(each), self.task)]
+        informative = [name for name in bounded if name not in vacuous]
         if found:
-            return f"The guarantees did not all hold: {'; '.join(found)}."
-        return "The guarantees held: the error stayed under every stated bound, in every episode."
+            verdict = f"The guarantees did not all hold: {'; '.join(found)}."
+        elif informative:
+            verdict = (
+                f"The guarantees held under {', '.join(informative)}: "
+                "the error stayed under the stated bound, in every episode."
+            )
+        else:
+            verdict = "No bound was violated."
+        if vacuous:
+            verdict += (
+                f" The bound is vacuous under {', '.join(vacuous)}: it is at or above the error "
+                f"at which an episode fails, {self.task.failure_error:g}."
+            )
+        return verdict
 
     def report(self) -> str:
         """Both tables and the verdict, as Markdown."""
@@ -111,7 +141,7 @@ class Comparison:
                 row[heading] = f"{np.mean([getattr(e, key) for e in episodes]):{style}}"
             row["failed"] = str(sum(e.failed for e in episodes))
             if self.has_bounds:
-                row |= _bound_cells(episodes, self._violated_assumptions(name))
+                row |= _bound_cells(episodes, self.task, self._violated_assumptions(name))
             if self.task.name == "Panda-v0":
                 counts = _PAPER_COUNTS.get(name, (None, None, None))
                 row["paper's counts"] = " / ".join(str(count or "-") for count in counts)
@@ -127,7 +157,7 @@ class Comparison:
                 checks = sum(trace.monitors[key].checks for trace in traces)
                 violations = sum(trace.monitors[key].crossings for trace in traces)
                 cells.append(
-                    f"crossed {100 * violations / checks:.2g}%".replace("1e+02", "100")
+                    f"violated {100 * violations / checks:.2g}%".replace("1e+02", "100")
                     if violations
                     else "held"
                 )

@@ -70,13 +70,10 @@ def _compare(chosen: "Task", policies: Sequence[str], seeds: int, out: Path) -> 
         found = comparison.compare(chosen, policies, range(seeds), progress)
     print(f"{chosen.name}, {chosen.constants} constants, mean of {seeds} seed{'s' * (seeds > 1)}\n")
     print(found.table())
-    print(
-        "\nSettled error (steady-state RMS) and peak error exclude the first 30% of the episode.",
-        end=" ",
-    )
+    print("\nThe steady-state errors exclude the first 30% of the episode.", end=" ")
     print("The paper's counts are sends / updates / predictions." * (chosen.name == "Panda-v0"))
     if found.has_bounds:
-        print("The bound is the largest in the second half. Crossings are ticks that violate it.")
+        print("The bound is the largest in the second half. Violations are ticks above it.")
     print(f"\n{printable(found.verdict())}")
 
     write_text(out / "table.md", found.report())

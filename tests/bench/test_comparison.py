@@ -22,7 +22,11 @@ class FixedBound:
 @pytest.mark.parametrize(
     ("policies", "options", "verdict"),
     [
-        (["double-trigger", "envelope-trigger", "never"], {}, "The guarantees held"),
+        (
+            ["double-trigger", "envelope-trigger", "never"],
+            {},
+            "The guarantees held under envelope-trigger: ",
+        ),
         (["never"], {}, "There was no guarantee to check"),
         (["envelope-trigger", "random"], {"latency": 0.005}, "violated under envelope-trigger."),
         (["double-trigger"], {"latency": 0.03}, "violated under double-trigger"),
@@ -37,3 +41,14 @@ class FixedBound:
 def test_the_verdict_is_one_line_that_names_the_violation(policies, options, verdict):
     found = compare(SHORT.replace(**options), policies, [0])
     assert verdict in found.verdict() and "\n" not in found.verdict()
+
+
+@pytest.mark.parametrize(
+    ("bound", "cell"), [(9.9, "9.9"), (10, "10 (vacuous)"), (28, "28 (vacuous)")]
+)
+def test_a_bound_at_or_above_the_failure_error_is_called_vacuous(bound, cell):
+    found = compare(SHORT.replace(ticks=5, failure_error=10.0), [FixedBound(bound)], [0])
+    table = found.table()
+    assert table.rows[0][table.header.index("bound")] == cell
+    assert ("The bound is vacuous" in found.verdict()) == (bound >= 10)
+    assert ("The guarantees held" in found.verdict()) == (bound < 10)

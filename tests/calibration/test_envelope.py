@@ -75,10 +75,13 @@ def test_compare_shows_the_bound_and_whether_it_was_claimed(loss, claimed):
     envelope, random = (dict(zip(table.header, row, strict=True)) for row in table.rows)
     bound = found.episodes["envelope-trigger"][0].bound
     assert float(envelope["bound"]) == pytest.approx(bound, rel=0.01)
-    assert claimed in envelope["claimed"] and random["bound"] == random["claimed"] == "-"
+    assert (
+        claimed in envelope["assumptions held"]
+        and random["bound"] == random["assumptions held"] == "-"
+    )
 
 
-@pytest.mark.parametrize(("latency", "claimed"), [(0.0, "yes"), (0.03, "no (ψ ≤ 144 φ crossed)")])
+@pytest.mark.parametrize(("latency", "claimed"), [(0.0, "yes"), (0.03, "no (ψ ≤ 144 φ violated)")])
 def test_the_papers_bound_is_claimed_only_while_its_premise_holds(latency, claimed):
     table = compare(PENDULUM.replace(latency=latency), ["double-trigger"], [0]).table()
-    assert table.rows[0][table.header.index("claimed")] == claimed
+    assert table.rows[0][table.header.index("assumptions held")] == claimed

@@ -19,8 +19,12 @@ def test_compare_prints_the_table_and_saves_figures_and_traces(cli, folder):
     trace = etlgym.Trace.load("results/traces/double-trigger-seed0.npz")
     assert code == 0 and row[1:3] == [f"{trace['cost'].mean():.3f}", str(trace["sent"].sum())]
     assert "1251 / 192 / 1179" in printed and len(list(folder.glob("results/traces/*"))) == 4
-    assert printed.count("The guarantees held") == 1 and "crossed" not in printed
-    assert "| ψ ≤ φ | crossed" in (folder / "results/table.md").read_text("utf-8")
+    assert (
+        printed.count("No bound was violated. The bound is vacuous")
+        == printed.count("violated")
+        == 1
+    )
+    assert "| ψ ≤ φ | violated" in (folder / "results/table.md").read_text("utf-8")
     for name in ("reference", "performance", "prediction", "triggers"):
         assert Image.open(f"results/{name}.png").convert("L").entropy() > 0.5
 
@@ -142,7 +146,7 @@ def test_list_names_everything_even_in_a_legacy_code_page(folder):
     )
     late = ("--policy", "double-trigger", "--set", "latency=0.03", "--seeds", 1)
     printed = python("-m", "etlgym", "compare", *SHORT, *late, PYTHONIOENCODING="cp1252").stdout
-    assert "ψ ≤ 144 φ crossed" in printed
+    assert "ψ ≤ 144 φ violated" in printed
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")

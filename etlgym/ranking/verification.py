@@ -19,6 +19,7 @@ from etlgym.bench.runner import Job, PackedPolicy, Runner
 from etlgym.execution.workers import TIMEOUT, Progress, Workers, time_limit
 from etlgym.policies.loading import SHIELDED, kind_of, split_shield
 from etlgym.simulation.cost import ERROR_CAP
+from etlgym.tasks.identity import Identity, differences
 from etlgym.tasks.serialise import PackedTask
 from etlgym.tasks.suites import anchor_paths, code_in
 
@@ -31,7 +32,7 @@ DIVERGED_TOLERANCE = 0.2
 _DIVERGED_ERROR_COST = 0.75 * ERROR_CAP
 #: Above this tracking error, the time that an arm takes to recover depends on rounding.
 _DIVERGED_ERROR = 1.0
-_PERIODIC = "the periodic policy"
+_PERIODIC = "the periodic baseline"
 #: The fields of an episode for which a stored None is a value, and not a sign of an older file.
 _ALWAYS_STORED = ("bound", "crossings", "fault")
 
@@ -184,6 +185,12 @@ def _summaries_match(result: Result, path: PathLike) -> bool:
     return _close(stored, _only_stored(summaries, stored), MEAN_TOLERANCE)
 
 
+def changed_identity(result: Result, task: str, actual: Identity) -> list[str]:
+    """The options in which the result's problem and design, where it tells them, are not these."""
+    pairs = (result.problem(task), actual.problem), (result.design(task), actual.design)
+    return [name for own, other in pairs if own is not None for name in differences(own, other)]
+
+
 def _header_problems(
     result: Result, path: PathLike, policy: PackedPolicy, tasks: dict[str, PackedTask]
 ) -> list[str]:
@@ -199,6 +206,11 @@ def _header_problems(
         prices = task_settings["send_price"], task_settings["update_price"]
         if task_settings["built_in"] != task.built_in or prices != task.prices:
             problems.append(f"{name}: the stored prices or options are not the task's")
+        if changed := changed_identity(result, name, task.identity):
+            problems.append(
+                f"{name}: the stored problem or design differs from the task's in "
+                f"{', '.join(changed)}"
+            )
     if not _summaries_match(result, path):
         problems.append("the stored score and summary do not follow from the stored episodes")
     return problems
@@ -241,7 +253,7 @@ def verify(
             (e, Job(policy, result.parameters[e.task], tasks[e.task], e.seed, limit))
             for e in result.episodes
         ],
-        "the reference": [(e, baseline_jobs[e.task, e.seed]) for e in result.reference_episodes],
+        "the baseline": [(e, baseline_jobs[e.task, e.seed]) for e in result.reference_episodes],
         _PERIODIC: [
             (e, matched_periodic(tasks[e.task], own[e.task, e.seed]))
             for e in result.periodic_episodes

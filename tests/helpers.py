@@ -66,7 +66,9 @@ def entry_for(suite, name):
     def moved(old):
         task = tasks[old.task]
         paid = (task.send_price * old.sends + task.update_price * old.updates) / task.ticks
-        return dataclasses.replace(old, task=task.name, cost=old.error_cost + paid)
+        return dataclasses.replace(
+            old, task=task.name, cost=old.error_cost + paid, ticks=task.ticks
+        )
 
     facts = {
         task.name: stored.tasks[old]

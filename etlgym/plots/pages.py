@@ -7,29 +7,39 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from etlgym.bench.results import baseline_names, bound_cell, cell, fleet_metrics
+from etlgym.bench.comparison import bound_text
+from etlgym.bench.results import baseline_names, cell, fleet_metrics
 from etlgym.bench.statistics import pareto_front
 from etlgym.bench.tables import Table, markdown_text, printable
-from etlgym.ranking.leaderboard import Entry, suite_baseline
+from etlgym.ranking.leaderboard import Entry, Rank, ranks
+from etlgym.ranking.validation import suite_baseline
+from etlgym.ranking.verification import MEAN_TOLERANCE
 from etlgym.tasks.suites import BUILT_IN_TASKS, PURPOSES, SUITES
 
 _PLOT = {"width": 520, "height": 340, "left": 52, "right": 505, "top": 14, "bottom": 296}
 _INTRO = (
     "Each suite of tasks has a ranking of its own. The score is the geometric mean, over the "
-    "suite's tasks, of a policy's cost divided by that of the suite's reference policy. Lower is "
-    "better. Brackets are 95% intervals over 20 seeds. Each task's column is that task's ratio."
+    "suite's tasks, of a policy's cost divided by that of the suite's baseline policy. Lower is "
+    "better. Brackets are 95% intervals over 20 seeds. Each task's column is that task's ratio, "
+    f"and each task's table ranks by that task. Entries within {MEAN_TOLERANCE:.1%} of each other, "
+    "the tolerance of verification, are tied and marked with =."
 )
 _BOUNDS = (
-    "Bound is the largest error bound that a policy states from 5 s on; a ranking shows its "
-    "first task's. Crossings are ticks with the error above the stated bound. Unclaimed counts the "
-    "episodes in which the policy reported a broken assumption, and so claimed no bound. Minus "
-    "periodic is the cost less that of a policy that sends and learns as often, but by the clock. "
-    "Settled error is the RMS tracking error after the first 30% of an episode."
+    "Bound is the largest error bound that a policy states from 5 s on; a suite's table shows its "
+    "first task's. A bound is vacuous if it is at or above the error at which an episode fails, "
+    "since it then holds in every episode that does not fail. Bound violations are ticks with the "
+    "error above the bound. Assumptions violated counts the episodes in which the policy reported "
+    "a violated assumption, and so claimed no bound; a suite's table leaves out their bound "
+    "violations. Cost vs periodic is the cost minus that of the rate-matched periodic baseline, "
+    "which transmits and updates equally often at fixed periods. The steady-state RMS error "
+    "excludes the first 30% of an episode."
 )
 _FLEETS = (
     "A central policy sees and decides for all arms; any other runs as one copy on each arm, which "
-    "sees only its own. Counts are sums over the arms, and an episode fails if any arm falls."
+    "sees only its own. Counts are sums over the arms, and an episode fails if any arm diverges."
 )
+#: The counts in a task's table and plots, with their headings.
+_COUNTS = {"sends": "transmissions", "updates": "updates"}
 
 
 class Cell(NamedTuple):
@@ -48,13 +58,14 @@ def _number(value: Any, style: str = "") -> Cell:
     )
 
 
-def _bound(bound: float | None) -> Cell:
-    return Cell(bound_cell(bound), _number(bound).key)
+def _bound(entry: Entry, task: str) -> Cell:
+    bound = entry.result.summary[task].bound
+    return Cell(bound_text(bound, BUILT_IN_TASKS[task]), _number(bound).key)
 
 
-def _named(entry: Entry) -> Row:
+def _named(entry: Entry, rank: Rank) -> Row:
     name = printable(entry.result.label)
-    return {"rank": _number(entry.rank), "policy": Cell(name, name.lower())}
+    return {"rank": Cell(str(rank), rank.place), "policy": Cell(name, name.lower())}
 
 
 def _has_fleets(suite: str) -> bool:
@@ -67,7 +78,7 @@ def _ranking_row(entry: Entry) -> Row:
     violations = sum(e.crossings or 0 for e in bounded if not e.broken)
     kind = entry.result.fleet_kind or "-"
     return {
-        **_named(entry),
+        **_named(entry, entry.rank),
         **({"kind": Cell(kind, kind)} if _has_fleets(entry.suite) else {}),
         "score": _number(entry.score, ".3f"),
         **{
@@ -75,9 +86,9 @@ def _ranking_row(entry: Entry) -> Row:
             for task in tasks
         },
         "failed": _number(sum(e.failed for e in episodes)),
-        "bound": _bound(entry.result.summary[tasks[0]].bound),
-        "crossings when claimed": _number(violations if bounded else None),
-        "unclaimed": _number(sum(bool(e.broken) for e in bounded) if bounded else None),
+        "bound": _bound(entry, tasks[0]),
+        "bound violations": _number(violations if bounded else None),
+        "assumptions violated": _number(sum(bool(e.broken) for e in bounded) if bounded else None),
     }
 
 
@@ -87,25 +98,33 @@ def _task_heading(task: str, first: str) -> str:
     return (name.removeprefix(first.removesuffix("-v0")) or name).removeprefix("Panda") or name
 
 
+def _task_ranking(entries: Sequence[Entry], task: str) -> list[tuple[Entry, Rank]]:
+    """The entries with their ranks on this task alone, best first."""
+    ordered = sorted(entries, key=lambda entry: entry.ratios[task].value)
+    return list(zip(ordered, ranks([entry.ratios[task].value for entry in ordered]), strict=True))
+
+
 def _task_rows(entries: Sequence[Entry], task: str) -> list[Row]:
     rows = []
-    for entry in sorted(entries, key=lambda entry: entry.ratios[task].value):
+    for entry, rank in _task_ranking(entries, task):
         summary = entry.result.summary[task]
         means, of_fleet = summary.means, fleet_metrics(summary) if summary.fleet_means else {}
         rows.append(
             {
-                **_named(entry),
+                **_named(entry, rank),
                 "cost": _number(means["cost"], ".3f"),
-                "minus periodic": _number(
+                "cost vs periodic": _number(
                     summary.versus_periodic and summary.versus_periodic.value, "+.3f"
                 ),
-                **{name: _number(means[name].value, ".0f") for name in ("sends", "updates")},
-                "settled error": _number(means["settled_error"].value, ".3f"),
+                **{_COUNTS[name]: _number(means[name].value, ".0f") for name in _COUNTS},
+                "steady-state RMS error": _number(means["settled_error"].value, ".3f"),
                 **{name: _number(each.value, each.style) for name, each in of_fleet.items()},
                 "failed": _number(summary.failures),
-                "bound": _bound(summary.bound),
-                "crossings": _number(summary.crossings),
-                "unclaimed": _number(None if summary.crossings is None else summary.unclaimed),
+                "bound": _bound(entry, task),
+                "bound violations": _number(summary.crossings),
+                "assumptions violated": _number(
+                    None if summary.crossings is None else summary.unclaimed
+                ),
             }
         )
     return rows
@@ -126,8 +145,8 @@ def _by_suite(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
 
 
 def _suite_intro(suite: str) -> str:
-    reference = baseline_names([suite_baseline(suite)])
-    about = f"Evaluate with --suite {suite}. The reference is {reference}."
+    baseline = baseline_names([suite_baseline(suite)])
+    about = f"Evaluate with --suite {suite}. The baseline is {baseline}."
     return f"{about} {_FLEETS}" if _has_fleets(suite) else about
 
 
@@ -180,23 +199,24 @@ def _axis(values: Sequence[float], start: float, end: float) -> tuple[Any, list[
 
 def _plot(entries: Sequence[Entry], task: str, count: str) -> dict[str, Any]:
     """Error against one count. An entry that failed an episode has no comparable counts."""
-    completed = [entry for entry in entries if not entry.result.summary[task].failures]
-    means = [entry.result.summary[task].means for entry in completed]
+    ranking = _task_ranking(entries, task)
+    completed = [(e.result, rank) for e, rank in ranking if not e.result.summary[task].failures]
+    means = [result.summary[task].means for result, _ in completed]
     points = [(each[count].value, each["error_cost"].value) for each in means]
     x, x_ticks = _axis([point[0] for point in points], _PLOT["left"], _PLOT["right"])
     y, y_ticks = _axis([point[1] for point in points], _PLOT["bottom"], _PLOT["top"])
-    front = pareto_front(points)
+    front, heading = pareto_front(points), _COUNTS[count]
     steps = [f"H{x(points[i][0])} V{y(points[i][1])}" for i in front[1:]]
     path = (
         " ".join([f"M{x(points[front[0]][0])} {y(points[front[0]][1])}", *steps]) if front else ""
     )
     marks = [
-        {"x": x(a), "y": y(b), "rank": entry.rank, "front": index in front}
-        | {"title": f"{printable(entry.result.label)}: {a:.0f} {count}, error term {b:.3f}"}
-        for index, (entry, (a, b)) in enumerate(zip(completed, points, strict=True))
+        {"x": x(a), "y": y(b), "rank": rank.place, "front": index in front}
+        | {"policy": printable(result.label), "values": f"{a:.0f} {heading}, error term {b:.3f}"}
+        for index, ((result, rank), (a, b)) in enumerate(zip(completed, points, strict=True))
     ]
     return {
-        "count": count,
+        "count": heading,
         "x_ticks": x_ticks,
         "y_ticks": y_ticks,
         "path": path,
@@ -207,14 +227,14 @@ def _plot(entries: Sequence[Entry], task: str, count: str) -> dict[str, Any]:
 def _suite_view(suite: str, entries: Sequence[Entry]) -> dict[str, Any]:
     tasks = [
         {"name": task, "purpose": PURPOSES[task], "rows": _task_rows(entries, task)}
-        | {"plots": [_plot(entries, task, count) for count in ("sends", "updates")]}
+        | {"plots": [_plot(entries, task, count) for count in _COUNTS]}
         for task in SUITES[suite]
     ]
     return {
         "name": suite,
         "about": _suite_intro(suite),
         "ranking": [_ranking_row(entry) for entry in entries],
-        "descriptions": {entry.rank: printable(entry.result.description) for entry in entries},
+        "descriptions": [printable(entry.result.description) for entry in entries],
         "tasks": tasks,
     }
 

@@ -12,42 +12,57 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import PathLike, atomic_write, cache_folder, digest, shipped
 from etlgym.base.seeds import LEADERBOARD
 from etlgym.base.user_code import is_installed, local_sources
-from etlgym.bench.outcome import FLEET_MEANS
+from etlgym.bench.episode import Episode
 from etlgym.bench.results import Result
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import printable
 from etlgym.execution.workers import TIMEOUT, time_limit
-from etlgym.policies.builtin import baseline_of
 from etlgym.policies.loading import fingerprint_of, load_source
 from etlgym.policies.network import NetworkPolicy
-from etlgym.ranking.verification import locate, policy_file, verify, with_file
+from etlgym.ranking.validation import (
+    check_baseline_episodes,
+    check_entry,
+    is_built_in,
+    suite_baseline,
+)
+from etlgym.ranking.verification import MEAN_TOLERANCE, locate, policy_file, verify, with_file
 from etlgym.tasks.suites import (
-    BUILT_IN_TASKS,
     DEFAULT_SUITE,
     SUITES,
     nearest_suite,
     suite_folder,
-    suite_tasks,
 )
 
 _MAX_ENTRY_BYTES = 64 * 2**20
-_MAX_NAME, _MAX_DESCRIPTION = 80, 400
+
+
+class Rank(NamedTuple):
+    """A place in a ranking. Tied entries share the first of their places: 1=, 1=, 3."""
+
+    place: int
+    tied: bool
+
+    def __str__(self) -> str:
+        return f"{self.place}{'=' * self.tied}"
 
 
 @dataclass(frozen=True)
 class Entry:
     """A result's rank in its suite, where all are scored against the same baseline episodes."""
 
-    rank: int
+    rank: Rank
     #: Relative to the leaderboard's folder.
     file: str
     result: Result
@@ -56,9 +71,15 @@ class Entry:
     suite: str = DEFAULT_SUITE
 
 
-def suite_baseline(suite: str) -> str:
-    """The baseline policy of a suite's scores."""
-    return baseline_of(BUILT_IN_TASKS[suite_tasks(suite)[0]])
+def ranks(scores: Sequence[float]) -> list[Rank]:
+    """The rank of each score, lowest first. Neighbours within `MEAN_TOLERANCE` are tied."""
+    ordered = sorted(scores)
+    places = {ordered[0]: 1}
+    for place, (previous, score) in enumerate(pairwise(ordered), 2):
+        is_tied = math.isclose(previous, score, rel_tol=MEAN_TOLERANCE)
+        places[score] = places[previous] if is_tied else place
+    counts = Counter(places[score] for score in scores)
+    return [Rank(places[score], counts[places[score]] > 1) for score in scores]
 
 
 def entry_files(folder: PathLike, suite: str | None = None) -> list[Path]:
@@ -67,29 +88,80 @@ def entry_files(folder: PathLike, suite: str | None = None) -> list[Path]:
     return [file for each in folders for file in sorted(each.glob("[!.]*.json"))]
 
 
+@contextmanager
+def _naming(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
 def read_entries(folder: PathLike, suite: str = DEFAULT_SUITE) -> dict[str, Result]:
     """One suite's checked results, by their path from `folder`."""
-    results = {}
-    for file in entry_files(folder, suite):
-        result = results[file.relative_to(folder).as_posix()] = Result.load(file)
-        try:
+    results = {file: Result.load(file) for file in entry_files(folder, suite)}
+    for file, result in results.items():
+        with _naming(file):
             check_entry(result, suite)
-        except InputError as error:
-            raise InputError(f"{file}: {error}") from None
-    return results
+    baseline = _baseline_episodes(results.values(), suite)
+    for file, result in results.items():
+        with _naming(file):
+            check_baseline_episodes(result, suite, baseline)
+    return {file.relative_to(folder).as_posix(): result for file, result in results.items()}
+
+
+def _baseline_episodes(results: Collection[Result], suite: str) -> list[Episode]:
+    """Those of the baseline's own entry, or without one, those that the first entry stores.
+
+    `check_entry` lets only the baseline, with its shipped parameters, take the baseline's name.
+    """
+    own = [result.episodes for result in results if result.label == suite_baseline(suite)]
+    return next(iter(own + [result.reference_episodes for result in results]), [])
+
+
+def changed_entries(files: Sequence[Path], since: str) -> list[Path]:
+    """The entries that changed since a git revision, in their result or in their policy's folder.
+
+    Uncommitted and untracked files count as changes.
+    """
+    folders = {file.parent for file in files}
+    changed = [path for folder in folders for path in _changed_files(folder, since)]
+
+    def has_changed(file: Path) -> bool:
+        policy = policy_file(locate(Result.load(file), file))
+        own = [file.resolve(), *([policy.parent.resolve()] if policy else [])]
+        return any(path.is_relative_to(each) for path in changed for each in own)
+
+    return list(filter(has_changed, files))
+
+
+def _changed_files(folder: Path, since: str) -> list[Path]:
+    def git(*arguments: str) -> list[str]:
+        try:
+            done = subprocess.run(["git", "-C", folder, *arguments], capture_output=True)
+        except FileNotFoundError:
+            raise InputError("--changed-since needs git, which is not installed.") from None
+        if done.returncode:
+            cause = done.stderr.decode(errors="replace").strip()
+            raise InputError(f"git cannot compare {folder} with {since!r}: {cause}")
+        return [os.fsdecode(name) for name in done.stdout.split(b"\0") if name]
+
+    names = git("ls-files", "-z", "--others", "--exclude-standard")
+    diff = "diff", "-z", "--name-only", "--relative", "--no-renames", "--merge-base"
+    names += git(*diff, "--end-of-options", since, "--")
+    return [(folder / name).resolve() for name in names]
 
 
 def _ranking(folder: PathLike, suite: str) -> list[Entry]:
     results, tasks = read_entries(folder, suite), SUITES[suite]
     if not results:
         return []
-    own_entry = [r.episodes for r in results.values() if r.policy == suite_baseline(suite)]
-    against = (own_entry or [r.reference_episodes for r in results.values()])[0]
+    against = _baseline_episodes(results.values(), suite)
     scores = {file: result.ratio_to(against, tasks) for file, result in results.items()}
+    files = sorted(results, key=lambda file: scores[file].value)
     entries = []
-    for place, file in enumerate(sorted(results, key=lambda file: scores[file].value), 1):
+    for file, own_rank in zip(files, ranks([scores[file].value for file in files]), strict=True):
         ratios = {task: results[file].ratio_to(against, [task]) for task in tasks}
-        entries.append(Entry(place, file, results[file], scores[file], ratios, suite))
+        entries.append(Entry(own_rank, file, results[file], scores[file], ratios, suite))
     return entries
 
 
@@ -115,7 +187,7 @@ def comparable_entries(result: Result) -> list[Result]:
             "Open a saved one with etlgym.Result.load."
         )
     seeds, suite = {episode.seed for episode in result.episodes}, nearest_suite(result.tasks)
-    built_in = all(settings["built_in"] for settings in result.tasks.values())
+    built_in = all(is_built_in(result, task) for task in result.tasks)
     if not (built_in and result.tasks.keys() <= set(SUITES[suite]) and seeds <= set(LEADERBOARD)):
         return []
     field = []
@@ -139,52 +211,24 @@ def standing(result: Result, field: Sequence[Result] | None = None) -> str:
             "The leaderboard has nothing to compare with. Evaluate on unchanged tasks of one "
             "suite, and on the leaderboard's seeds."
         )
-    ratios = {entry.label: result.ratio_to(entry.episodes) for entry in field}
-    best = max(ratios, key=lambda name: ratios[name].value)
-    ahead = sum(ratio.value > 1 + 1e-9 for ratio in ratios.values())
+    ratios = [result.ratio_to(entry) for entry in field]
+    best, ratio = max(zip(field, ratios, strict=True), key=lambda pair: pair[1].value)
+    own, *others = ranks([1.0, *(1 / each.value for each in ratios)])
+    tied = [entry.label for entry, other in zip(field, others, strict=True) if other == own]
+    tie = f"It is tied with {', '.join(tied)}. " if tied else ""
     return (
-        f"On these tasks and seeds, {ahead} of the {len(field)} leaderboard entries cost less, "
-        f"in the {nearest_suite(result.tasks)} suite's ranking. "
-        f"Cost over the best one, {best}: {ratios[best]:.3f}."
+        f"On these tasks and seeds, {own.place - 1} of the {len(field)} leaderboard entries "
+        f"cost less, in the {nearest_suite(result.tasks)} suite's ranking. {tie}"
+        f"Cost over the best one, {best.label}: {ratio:.3f}."
     )
 
 
 # Adding an entry
 
 
-def check_entry(result: Result, suite: str = DEFAULT_SUITE) -> None:
-    """Refuse a result that is not the whole suite, unchanged, on the leaderboard's seeds."""
-    tasks = {name: BUILT_IN_TASKS[name] for name in suite_tasks(suite)}
-    if missing := [name for name in tasks if name not in result.tasks]:
-        raise InputError(
-            f"The result lacks tasks: {', '.join(missing)}. "
-            f"Evaluate with --suite {suite}, and without --task."
-        )
-    if extra := [name for name in result.tasks if name not in tasks]:
-        raise InputError(f"The result has tasks outside the {suite} suite: {', '.join(extra)}.")
-    if sorted({episode.seed for episode in result.episodes}) != list(LEADERBOARD):
-        raise InputError("The result's seeds are not 1000000 to 1000019. Evaluate without --seeds.")
-    for name, task in tasks.items():
-        settings = result.tasks[name]
-        prices = settings["send_price"], settings["update_price"]
-        if prices != (task.send_price, task.update_price):
-            raise InputError(f"The result has changed prices on {name}.")
-        if settings["built_in"] is not True or settings["source"] != name:
-            raise InputError(f"The result has changed options on {name}: {settings['options']}.")
-    for e in result.episodes:
-        task = tasks[e.task]
-        paid = (task.send_price * e.sends + task.update_price * e.updates) / task.ticks / task.arms
-        if not (e.failed or math.isclose(e.cost, e.error_cost + paid, rel_tol=1e-6)):
-            raise InputError(f"The cost of {e.task}, seed {e.seed}, is not at the suite's prices.")
-        lacks_kind = e.central is None and not e.fault
-        if task.arms > 1 and (lacks_kind or any(getattr(e, n) is None for n in FLEET_MEANS)):
-            raise InputError(f"The episode of {e.task}, seed {e.seed}, lacks a fleet's figures.")
-    if not result.reference_episodes:
-        raise InputError("The result has no episodes of the reference. Evaluate it with them.")
-    if not 0 < len(result.label.strip()) <= _MAX_NAME or len(result.description) > _MAX_DESCRIPTION:
-        raise InputError(
-            f"A name has 1 to {_MAX_NAME} characters, and a description at most {_MAX_DESCRIPTION}."
-        )
+def _ranked_baseline(folder: PathLike, suite: str) -> list[Episode]:
+    """The baseline's episodes in the folder. A bad entry is not refused, so it can be replaced."""
+    return _baseline_episodes(list(map(Result.load, entry_files(folder, suite))), suite)
 
 
 def file_stem(name: str) -> str:
@@ -222,6 +266,9 @@ def add(
     )
     suite = nearest_suite(result.tasks) if suite is None else suite
     check_entry(result, suite)
+    check_baseline_episodes(
+        result, suite, _ranked_baseline(folder, suite) or result.reference_episodes
+    )
     folder = suite_folder(folder, suite)
     stem = file_stem(result.label)
     target, subfolder = Path(folder, f"{stem}.json"), Path("policies", stem)

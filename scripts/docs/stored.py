@@ -13,6 +13,7 @@ from etlgym.bench.sweep import value_text
 from etlgym.bench.tables import Table
 from etlgym.env.core import TriggerEnv
 from etlgym.ranking import leaderboard
+from etlgym.ranking.validation import suite_baseline
 from etlgym.rl.training import read_curve
 from etlgym.tasks.suites import PURPOSES, SUITES
 from etlgym.tasks.task import FIELDS
@@ -37,12 +38,13 @@ _CONTRASTS = {
 def _top() -> Table:
     """The first entries of every ranking, with the baselines."""
     rows = []
-    for entry in leaderboard.rank(shipped("leaderboard"), suite=None):
-        name = entry.result.label
-        is_reference = name == leaderboard.suite_baseline(entry.suite)
-        if entry.rank <= _TOP_RANKS or is_reference or name in _ALWAYS_SHOWN:
-            suite, role = entry.suite * (entry.rank == 1), " (the reference)" * is_reference
-            rows.append([suite, entry.rank, name + role, f"{entry.score:.3f}"])
+    for suite in SUITES:
+        for index, entry in enumerate(leaderboard.rank(shipped("leaderboard"), suite)):
+            name = entry.result.label
+            is_baseline = name == suite_baseline(suite)
+            if entry.rank.place <= _TOP_RANKS or is_baseline or name in _ALWAYS_SHOWN:
+                label = name + " (the baseline)" * is_baseline
+                rows.append([suite * (index == 0), str(entry.rank), label, f"{entry.score:.3f}"])
     return Table(["suite", "rank", "policy", "score"], rows, labels=3)
 
 

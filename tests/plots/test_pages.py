@@ -38,6 +38,20 @@ def test_markdown_keeps_names_as_text(entries):
     )
 
 
+def test_the_pages_mark_vacuous_bounds_and_ties_and_rank_each_task_by_itself():
+    entries = leaderboard.rank(ROOT / "leaderboard", "roam")
+    for page in pages.PAGES.values():
+        text = page(entries)
+        assert "386 (vacuous)" in text and "1=" in text
+    rows = {row["policy"].text: row for row in pages._task_rows(entries, "PandaRoamDear-v0")}
+    assert float(rows["double-trigger"]["bound"].text) == pytest.approx(1.1, abs=0.05)
+    for task in entries[0].ratios:
+        rows = pages._task_rows(entries, task)
+        for place, row in enumerate(rows, 1):
+            assert row["rank"].text == str(place) or row["rank"].text.endswith("=")
+        assert sorted(rows, key=lambda row: (row["rank"].key, row["cost"].key)) == rows
+
+
 @pytest.mark.slow
 def test_the_page_works_in_a_browser(entries, folder):
     from playwright.sync_api import sync_playwright
@@ -56,9 +70,11 @@ def test_the_page_works_in_a_browser(entries, folder):
 
         assert column(1) == ["1", "2", "3", "4"] and f"{NAME}\n{DESCRIPTION}" in column(2)
         for descending in (False, True):
-            page.locator("section:visible").get_by_role("button", name="bound").click()
+            page.locator("section:visible").get_by_role("button", name="bound").first.click()
             *bounds, last = column(12)
-            assert last == "-" and bounds == sorted(bounds, key=float, reverse=descending)
+            assert last == "-" and bounds == sorted(
+                bounds, key=lambda text: float(text.split()[0]), reverse=descending
+            )
         page.get_by_role("link", name="PandaSlow-v0").click()
         page.wait_for_selector("[id='PandaSlow-v0']:visible")
         assert page.locator("section:visible h2").all_inner_texts() == ["PandaSlow-v0"]

@@ -68,7 +68,7 @@ def board(folder):
 
 
 def test_a_policy_can_be_on_several_rankings(board, cli):
-    places = [(e.suite, e.rank, e.file) for e in leaderboard.rank(board, suite=None)]
+    places = [(e.suite, e.rank.place, e.file) for e in leaderboard.rank(board, suite=None)]
     assert places == [
         ("paper", 1, "ppo.json"),
         ("paper", 2, "double-trigger.json"),

@@ -17,6 +17,8 @@ jobs:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
+          # A pull request is checked out as a merge commit, whose first parent is the base.
+          fetch-depth: 2
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
@@ -24,3 +26,9 @@ jobs:
         env:
           # On Linux, plain pip takes a CUDA build of several GB.
           INSTALL_TORCH: pipx run uv pip install --python .venv --torch-backend cpu
+      - name: Verify every episode of the changed leaderboard entries
+        if: github.event_name == 'pull_request'
+        run: .venv/bin/etlgym leaderboard verify --changed-since HEAD^1 --jobs 2
+        env:
+          OMP_NUM_THREADS: 1
+          OPENBLAS_NUM_THREADS: 1

@@ -73,6 +73,10 @@ def verify(
     scheduler: Scheduler = None,
     trust: Trust = False,
     timeout: Timeout = TIMEOUT,
+    changed_since: Annotated[
+        str | None,
+        Option(metavar="REF", help="Only the entries that changed since this git revision."),
+    ] = None,
 ) -> None:
     """Rerun stored results. Exit with 1 if one is not reproduced."""
     from etlgym.bench.results import Result
@@ -84,6 +88,11 @@ def verify(
     files = results or leaderboard.entry_files(folder, suite)
     if not files:
         raise leaderboard.no_entries(folder, suite)
+    if changed_since is not None:
+        files = leaderboard.changed_entries(files, changed_since)
+        if not files:
+            print(printable(f"No entry has changed since {changed_since}."))
+            return
     shared, failed = verification.SharedChecks(), False
     for file in files:
         code = verification.code_to_import(Result.load(file), file)

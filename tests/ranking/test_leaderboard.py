@@ -4,10 +4,11 @@ import contextlib
 import dataclasses
 import json
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, program, python
 
 import etlgym
 from etlgym.bench.episode import Episode
@@ -130,6 +131,8 @@ def test_a_dry_run_lists_a_tasks_code_by_its_path(result, cli, folder):
         lambda d: d["reference_episodes"][0].update(cost=3.0),
         lambda d: d.update(score=[0.1, 0.1, 0.1]),
         lambda d: d["tasks"]["Pendulum-v0"].update(send_price=2.0),
+        lambda d: d["tasks"]["Pendulum-v0"]["problem"].update(loss=0.5),
+        lambda d: d["tasks"]["Pendulum-v0"]["design"].update(capacity=7),
     ],
 )
 def test_an_edited_result_does_not_hold(result, cli, change):
@@ -218,6 +221,10 @@ def reseeded(document):
             "changed prices on PandaSlow-v0",
         ),
         (lambda d: d["tasks"]["Panda-v0"].update(built_in=False), "changed options"),
+        (lambda d: d["tasks"]["Panda-v0"].update(problem={"loss": 0.5}), "Panda-v0: loss"),
+        (lambda d: d["tasks"]["Panda-v0"].update(design={"capacity": 7}), "Panda-v0: capacity"),
+        (lambda d: d["tasks"]["Panda-v0"].update(options={"loss": 0.5}), "changed options"),
+        (lambda d: d["episodes"][0].update(cost=0, failed=True), "its cost is 0, and should"),
         (lambda d: cheaper(d, 0.8, 1), "not at the suite's prices"),
         (lambda d: d.update(name="x" * 81), "1 to 80"),
         (lambda d: d.update(policy_kind="object"), "Python object"),
@@ -317,3 +324,67 @@ def test_a_result_with_changed_options_has_no_standing_but_has_a_plot():
 def test_a_path_in_place_of_a_result_is_refused_with_a_hint(show):
     with pytest.raises(etlgym.InputError, match=r"Result\.load"):
         show("result.json")
+
+
+@pytest.mark.parametrize(
+    ("scores", "expected"),
+    [
+        ([1.0], "1"),
+        ([2.0, 1.001, 1.0], "3 1= 1="),
+        ([1.0, 1.003], "1 2"),
+        ([0.5, 1.0, 1.0015, 1.003, 1.003, 2.0], "1 2= 2= 2= 2= 6"),
+    ],
+)
+def test_scores_within_the_tolerance_of_verification_are_tied(scores, expected):
+    assert " ".join(map(str, leaderboard.ranks(scores))) == expected
+
+
+def test_standing_names_a_tie_and_refuses_another_problem():
+    result = etlgym.Result.load(HOME / "ppo.json")
+
+    def scaled(name, factor):
+        episodes = [dataclasses.replace(e, cost=factor * e.cost) for e in result.episodes]
+        return dataclasses.replace(result, name=name, episodes=episodes)
+
+    said = etlgym.standing(result, [scaled("near", 0.999), scaled("far", 0.99)])
+    assert "1 of the 2" in said and "tied with near." in said and "one, far: 1.010" in said
+    tasks = result.tasks | {"Panda-v0": result.tasks["Panda-v0"] | {"problem": {"loss": 0.5}}}
+    lossy = dataclasses.replace(result, tasks=tasks)
+    with pytest.raises(etlgym.InputError, match="unchanged tasks"):
+        etlgym.standing(lossy)
+    with pytest.raises(etlgym.InputError, match="in loss"):
+        etlgym.standing(lossy, [result])
+
+
+def test_verify_can_select_the_entries_that_changed_since_a_revision(folder, cli):
+    def git(*arguments):
+        identity = "-c", "user.name=a", "-c", "user.email=a@example.org"
+        subprocess.run([program("git"), *identity, *arguments], check=True, capture_output=True)
+
+    def selected(since="base"):
+        code, printed, _ = cli("leaderboard", "verify", "--dry-run", "--changed-since", since)
+        assert code == 0
+        return [Path(line.split(":")[0]).stem for line in printed.splitlines() if ".json" in line]
+
+    board = folder / "leaderboard"
+    helper = board / "policies" / "mine" / "data.txt"
+    helper.parent.mkdir(parents=True)
+    helper.write_text("1")
+    helper.with_name("mine.py").write_text("")
+    edited(
+        HOME / "ppo.json", lambda d: d.update(policy="policies/mine/mine.py:f"), board / "a.json"
+    )
+    shutil.copy(HOME / "ppo.json", board)
+    git("init")
+    git("add", ".")
+    git("commit", "-m", "base")
+    git("branch", "base")
+    assert selected() == []
+    edited(board / "ppo.json", lambda d: cheaper(d, 0.9, 1), board / "ppo.json")
+    git("commit", "-am", "cheaper")
+    assert selected() == ["ppo"] and selected("HEAD") == []
+    helper.write_text("0")
+    shutil.copy(HOME / "dqn.json", board)
+    assert selected() == ["a", "dqn", "ppo"]
+    code, _, errors = cli("leaderboard", "verify", "--changed-since", "unknown")
+    assert code == 2 and "git cannot compare" in errors

@@ -4,7 +4,7 @@ TORCH ?= torch==2.13.0
 BIN := .venv/bin
 INSTALL_TORCH ?= $(BIN)/pip install --quiet
 
-.PHONY: run quick test lint site dev docs calibrations tuned weights recordings leaderboard probes
+.PHONY: run quick test lowest lint site dev docs calibrations tuned weights recordings leaderboard probes
 
 run: .venv/installed  ## The paper's experiment: a table, figures and traces
 	$(BIN)/etlgym compare
@@ -19,6 +19,14 @@ quick: dev  ## The core, the released interface and the recorded episodes, witho
 
 test: dev  ## Every test
 	$(BIN)/pytest -n 2
+
+LOWEST := .venv/lowest
+
+lowest:  ## The core and the commands, on the oldest versions that pyproject.toml allows
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet uv pytest hypothesis
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct --editable .
+	$(LOWEST)/bin/pytest -m "not slow" $(CORE_TESTS) tests/cli
 
 lint: dev
 	$(BIN)/ruff check .

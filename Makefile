@@ -22,11 +22,12 @@ test: dev  ## Every test
 
 LOWEST := .venv/lowest
 
+# No extras are installed, so the test of --scheduler, which needs Dask, is left out.
 lowest:  ## The core and the commands, on the oldest versions that pyproject.toml allows
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/pip install --quiet uv pytest hypothesis
 	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct --editable .
-	$(LOWEST)/bin/pytest -m "not slow" $(CORE_TESTS) tests/cli
+	$(LOWEST)/bin/pytest -m "not slow" -k "not --scheduler" $(CORE_TESTS) tests/cli
 
 lint: dev
 	$(BIN)/ruff check .

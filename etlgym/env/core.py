@@ -14,14 +14,16 @@ from gymnasium.envs.registration import EnvSpec
 
 from etlgym.base.errors import InputError, check_number
 from etlgym.base.seeds import draw_seed
+from etlgym.base.user_code import content_of
 from etlgym.env.spaces import (
     PAIRS,
     RENDER_MODES,
     View,
+    action_space_of,
     check_reset_options,
+    observation_space_of,
     read_action,
     read_fleet_action,
-    spaces,
     split_options,
 )
 from etlgym.node.info import Info as Info
@@ -95,6 +97,18 @@ if TYPE_CHECKING:
 _ACTION_ROWS = {pair: np.array([pair]) for pair in PAIRS}
 
 
+def content_key(task: Task) -> str:
+    """Equal for tasks with equal options. An option that cannot be pickled equals only itself."""
+    contents = []
+    for each in dataclasses.fields(task):
+        value = getattr(task, each.name)
+        try:
+            contents.append(content_of(value))
+        except InputError:
+            contents.append(f"object {id(value)}")
+    return repr(contents)
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """An episode at one tick, from `TriggerEnv.get_state`. It is not a storage format."""
@@ -143,9 +157,12 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
             check_memory([self.setup], copies=1)
             self.metadata["render_modes"] = ["rgb_array"]
         self.feature_names = self.view.feature_names(self.setup.joints)
-        self.observation_space, self.action_space = spaces(arms, len(self.feature_names))
+        self.observation_space = observation_space_of(arms, len(self.feature_names))
+        self.action_space = action_space_of(arms)
         self._single_arm_envs: dict[View, TriggerEnv] = {}
         self._running = False
+        #: The latest task of a snapshot that was found equal. Comparing by content is slow.
+        self._equal_task = self.task
         self._spec: EnvSpec | None = None
         self._display: Display | None = None
 
@@ -223,8 +240,10 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
 
     def set_state(self, snapshot: Snapshot) -> None:
         """Go back to a snapshot of this environment, or of another with the same task."""
-        if snapshot.task is not self.task and repr(snapshot.task) != repr(self.task):
-            raise InputError("The snapshot comes from an environment with other options.")
+        if snapshot.task is not self.task and snapshot.task is not self._equal_task:
+            if content_key(snapshot.task) != content_key(self.task):
+                raise InputError("The snapshot comes from an environment with other options.")
+            self._equal_task = snapshot.task
         self.simulator.set_state(snapshot.parts)
         self._running = snapshot.running
 

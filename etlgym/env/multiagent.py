@@ -8,15 +8,18 @@ if TYPE_CHECKING:
     from etlgym.env.parallel import TriggerParallelEnv
 
 
-def parallel_env(task: TaskLike = "PandaFleet6-v0", **options: Any) -> "TriggerParallelEnv":
+def parallel_env(
+    task: TaskLike = "PandaFleet6-v0", *, discrete: bool = False, **options: Any
+) -> "TriggerParallelEnv":
     """A fleet whose agents `arm_0`, `arm_1`, ... each have their own view, action and reward.
 
     An arm that fails is terminated, and the others go on.
 
     Args:
         task: a built-in name, a task file or a `Task`.
+        discrete: take `Discrete(4)` actions, numbered send + 2·learn, in place of two bits.
         options: the keywords of `gym.make`, such as `arms` and `slots`.
     """
     from etlgym.env.parallel import TriggerParallelEnv
 
-    return TriggerParallelEnv(task, **options)
+    return TriggerParallelEnv(task, discrete=discrete, **options)

@@ -8,7 +8,12 @@ import numpy as np
 
 from etlgym.base.errors import InputError, missing_extra
 from etlgym.env.core import TriggerEnv
-from etlgym.env.spaces import read_action
+from etlgym.env.spaces import (
+    action_space_of,
+    observation_space_of,
+    read_action,
+    read_numbered_action,
+)
 from etlgym.node.info import Info
 from etlgym.simulation.buffers import StepBuffers
 from etlgym.tasks.suites import TaskLike
@@ -29,7 +34,9 @@ class TriggerParallelEnv(ParallelEnv):
         feature_names: the name of each entry of an arm's observation.
     """
 
-    def __init__(self, task: TaskLike = "PandaFleet6-v0", **options: Any) -> None:
+    def __init__(
+        self, task: TaskLike = "PandaFleet6-v0", *, discrete: bool = False, **options: Any
+    ) -> None:
         self.central = central = TriggerEnv(task, **{**options, "observe_load": True})
         self.feature_names, self.render_mode = central.feature_names, central.render_mode
         self.metadata = {**central.metadata, "name": central.task.name}
@@ -37,16 +44,17 @@ class TriggerParallelEnv(ParallelEnv):
         self.agents: list[str] = []
         self._rows = {agent: row for row, agent in enumerate(self.possible_agents)}
         self.observation_spaces = {
-            agent: gym.spaces.Box(-1.0, 1.0, (len(self.feature_names),), np.float32)
+            agent: observation_space_of(1, len(self.feature_names))
             for agent in self.possible_agents
         }
-        self.action_spaces = {agent: gym.spaces.MultiBinary(2) for agent in self.possible_agents}
+        self.action_spaces = {agent: action_space_of(1, discrete) for agent in self.possible_agents}
+        self._read_action = read_numbered_action if discrete else read_action
         self.state_space = central.observation_space
 
     def observation_space(self, agent: str) -> gym.spaces.Box:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> gym.spaces.MultiBinary:
+    def action_space(self, agent: str) -> gym.Space[Any]:
         return self.action_spaces[agent]
 
     @property
@@ -75,7 +83,7 @@ class TriggerParallelEnv(ParallelEnv):
             raise InputError(f"The actions must be a dict with the keys {self.agents}; got {got}.")
         flags = np.zeros((len(self.possible_agents), 2), dtype=bool)
         for agent in self.agents:
-            flags[self._rows[agent]] = read_action(actions[agent])
+            flags[self._rows[agent]] = self._read_action(actions[agent])
         return flags.ravel()
 
     def step(

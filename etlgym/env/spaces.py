@@ -79,14 +79,27 @@ def read_actions(actions: Any, envs: int, arms: int = 1) -> Flags:
     return flags
 
 
-def read_numbered_actions(actions: Any, arms: int) -> Flags:
-    """Return (arms, 2) booleans from as many numbers, each send + 2·learn."""
-    numbers = plain(actions)
-    if np.shape(numbers) != (arms,) or not set(numbers) <= {0, 1, 2, 3}:
+def read_numbered_action(action: Any) -> tuple[bool, bool]:
+    """Return (send, learn) from the number send + 2·learn."""
+    if (number := plain(action)) not in range(4):
+        raise InputError(f"An action must be 0, 1, 2 or 3 (send + 2·learn); got {action!r}.")
+    return PAIRS[int(number)]
+
+
+def read_numbered_actions(actions: Any, envs: int, arms: int = 1) -> Flags:
+    """Return (envs, 2·arms) booleans from a number, send + 2·learn, for each arm."""
+    try:
+        numbers = np.asarray(actions if isinstance(actions, np.ndarray) else plain(actions))
+        valid = numbers.shape == (envs, arms) or (arms == 1 and numbers.shape == (envs,))
+        valid = valid and set(numbers.ravel().tolist()) <= {0, 1, 2, 3}
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        count = f"{envs} rows of {arms}" if arms > 1 else envs
         raise InputError(
-            f"The actions must be {arms} numbers, each 0, 1, 2 or 3; got {reprlib.repr(actions)}."
+            f"The actions must be {count} numbers, each 0, 1, 2 or 3; got {reprlib.repr(actions)}."
         )
-    flags: Flags = np.array(PAIRS)[np.array(numbers, dtype=int)]
+    flags: Flags = np.array(PAIRS)[numbers.astype(int)].reshape(envs, 2 * arms)
     return flags
 
 
@@ -145,10 +158,18 @@ class View:
         return replace(self, observe_load=True) if arms > 1 else self
 
 
-def spaces(arms: int, features: int) -> tuple[gym.spaces.Box, gym.spaces.MultiBinary]:
-    """The observation space and the action space. Each has those of the arms side by side."""
-    observations = gym.spaces.Box(-1.0, 1.0, (arms * features,), np.float32)
-    return observations, gym.spaces.MultiBinary(2 * arms)
+def observation_space_of(arms: int, features: int) -> gym.spaces.Box:
+    """The arms' observations, side by side."""
+    return gym.spaces.Box(-1.0, 1.0, (arms * features,), np.float32)
+
+
+def action_space_of(arms: int, discrete: bool = False) -> gym.Space[Any]:
+    """Two bits for each arm, or with `discrete` one number, send + 2·learn."""
+    if not isinstance(discrete, bool | np.bool_ | int):
+        raise InputError("discrete must be True or False.")
+    if not discrete:
+        return gym.spaces.MultiBinary(2 * arms)
+    return gym.spaces.Discrete(4) if arms == 1 else gym.spaces.MultiDiscrete([4] * arms)
 
 
 _VIEW_OPTIONS = tuple(field.name for field in fields(View))

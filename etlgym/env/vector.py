@@ -13,7 +13,15 @@ from gymnasium.vector.utils import batch_space
 from etlgym.base.errors import InputError, check_name, check_number
 from etlgym.base.records import Flags
 from etlgym.base.seeds import draw_seed
-from etlgym.env.spaces import check_reset_options, read_actions, spaces, split_options
+from etlgym.env.core import content_key
+from etlgym.env.spaces import (
+    action_space_of,
+    check_reset_options,
+    observation_space_of,
+    read_actions,
+    read_numbered_actions,
+    split_options,
+)
 from etlgym.node.info import Info
 from etlgym.simulation.batch import check_memory, compatible_groups
 from etlgym.simulation.buffers import StepBuffers
@@ -35,6 +43,7 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
     Attributes:
         tasks: each environment's task.
         arms: how many each environment has.
+        discrete: whether an arm's action is one number.
         feature_names: the name of each entry of an arm's observation.
         batches: the simulators. Policies must not read them.
     """
@@ -45,6 +54,7 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
         num_envs: int = 1,
         threads: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        discrete: bool = False,
         **options: Any,
     ) -> None:
         check_number("num_envs", num_envs, 1, whole=True)
@@ -60,8 +70,11 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
         self.arms, self.view = tasks[0].arms, self.view.of_arms(tasks[0].arms)
         if len(sizes := sorted({each.arms for each in tasks})) > 1:
             raise InputError(f"All tasks must have the same number of arms; got {sizes}.")
-        setups = {key: Setup(each) for key, each in {repr(each): each for each in tasks}.items()}
-        cycle = [setups[repr(each)] for each in tasks]
+        self.discrete, self.single_action_space = discrete, action_space_of(self.arms, discrete)
+        # The repr keeps apart two objects of the user's that are equal now, but may have state.
+        keys = [(content_key(each), repr(each)) for each in tasks]
+        setups = {key: Setup(each) for key, each in dict(zip(keys, tasks, strict=True)).items()}
+        cycle = [setups[key] for key in keys]
         check_memory(cycle, copies=num_envs / len(tasks))
         self._build([cycle[row % len(tasks)] for row in range(num_envs)], threads)
 
@@ -71,8 +84,7 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
             "render_modes": ["rgb_array"],
             "render_fps": round(1 / tasks[0].tick),
         }
-        single = spaces(self.arms, len(self.feature_names))
-        self.single_observation_space, self.single_action_space = single
+        self.single_observation_space = observation_space_of(self.arms, len(self.feature_names))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._randoms = [seeding.np_random()[0] for _ in range(num_envs)]
@@ -151,7 +163,8 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
             raise gym.error.ResetNeeded(
                 "step was called before reset: reset every sub-environment first."
             )
-        flags = read_actions(actions, self.num_envs, self.arms)
+        read = read_numbered_actions if self.discrete else read_actions
+        flags = read(actions, self.num_envs, self.arms)
         waiting = np.flatnonzero(self._ended).tolist()
         if waiting and self.autoreset_mode == AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
@@ -241,6 +254,7 @@ def make_vec(
     threads: int = 1,
     *,
     autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    discrete: bool = False,
     **options: Any,
 ) -> TriggerVectorEnv:
     """A vector environment. Each sub-environment has the episode of `gym.make` with its seed.
@@ -250,6 +264,7 @@ def make_vec(
         num_envs: the number of sub-environments. Each is one arm, or one fleet.
         threads: the threads that simulate. The episodes do not depend on it.
         autoreset_mode: Gymnasium's "NextStep", "SameStep" or "Disabled".
+        discrete: take one number for each arm, send + 2·learn, in place of two bits.
         options: the keywords of `gym.make`, for every sub-environment.
     """
-    return TriggerVectorEnv(task, num_envs, threads, autoreset_mode, **options)
+    return TriggerVectorEnv(task, num_envs, threads, autoreset_mode, discrete, **options)

@@ -5,9 +5,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from etlgym.base.errors import InputError
 from etlgym.env.core import Info, check_one_arm, core_of
-from etlgym.env.spaces import PAIRS, action_mask, plain
+from etlgym.env.spaces import action_mask, read_numbered_action
 from etlgym.simulation.cost import ERROR_CAP
 
 Env = gym.Env[Any, Any]
@@ -23,9 +22,7 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstruc
         self.action_space = gym.spaces.Discrete(4)
 
     def action(self, action: Any) -> tuple[bool, bool]:
-        if (number := plain(action)) not in range(4):
-            raise InputError(f"An action must be 0, 1, 2 or 3 (send + 2·learn); got {action!r}.")
-        return PAIRS[int(number)]
+        return read_numbered_action(action)
 
 
 class ActionMasks(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

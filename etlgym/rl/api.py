@@ -30,15 +30,17 @@ def make_sb3_vec(
     """`make_vec` for Stable-Baselines3. It also has the action masks that MaskablePPO asks for.
 
     Args:
-        discrete: take `Discrete(4)` actions, numbered send + 2·learn, as DQN needs.
+        discrete: take `Discrete(4)` actions, numbered send + 2·learn, as DQN needs. A fleet
+            takes one such number for each arm.
         info_keys: the entries to put in each environment's info; by default all, which is slower.
     """
     if importlib.util.find_spec("stable_baselines3") is None:
         raise missing_extra("make_sb3_vec", "rl")
     from etlgym.rl.vec_env import TriggerVecEnv
 
-    vector = make_vec(task, num_envs, threads, autoreset_mode=AutoresetMode.SAME_STEP, **options)
-    return TriggerVecEnv(vector, discrete, info_keys)
+    mode = AutoresetMode.SAME_STEP
+    vector = make_vec(task, num_envs, threads, autoreset_mode=mode, discrete=discrete, **options)
+    return TriggerVecEnv(vector, info_keys)
 
 
 def export_weights(
@@ -51,6 +53,9 @@ def export_weights(
     trust: bool = False,
 ) -> NetworkPolicy:
     """Write a model's greedy policy as a weights file, which runs without torch.
+
+    The weights are checked against the model in a copy of `env`, and refused if the two disagree.
+    Without an environment, a warning says what was assumed.
 
     Args:
         model: a Stable-Baselines3 or sb3-contrib model, its `.zip`, an rl-zoo3 run's folder, or an

@@ -212,3 +212,16 @@ def test_a_fleets_mask_is_its_arms_side_by_side():
         assert env.action_masks()[3::4].tolist() == info["learner_idle"].tolist()
         idle |= set(info["learner_idle"].tolist())
     assert idle == {False, True}
+
+
+def test_agents_numbered_actions_give_the_episode_of_their_bits():
+    numbered, bits = (etlgym.parallel_env("Pendulum-v0", arms=4, discrete=d) for d in (True, False))
+    assert numbered.action_space("arm_0") == gym.spaces.Discrete(4)
+    np.testing.assert_equal(numbered.reset(seed=0), bits.reset(seed=0))
+    for _ in range(5):
+        np.testing.assert_equal(
+            numbered.step({f"arm_{k}": np.int64(k) for k in range(4)}),
+            bits.step({f"arm_{k}": (k % 2, k // 2) for k in range(4)}),
+        )
+    with pytest.raises(etlgym.InputError, match="0, 1, 2 or 3"):
+        numbered.step(dict.fromkeys(numbered.agents, (1, 0)))

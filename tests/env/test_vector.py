@@ -174,3 +174,48 @@ def test_malformed_actions_are_refused_and_change_nothing(action):
     with pytest.raises(InputError, match="2 rows of"):
         envs.step(action)
     assert envs.step(np.ones((2, 2)))[-1]["tick"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("arms", [1, 3])
+def test_numbered_actions_give_the_episode_of_their_bits(arms):
+    numbered, bits = (
+        etlgym.make_vec("Pendulum-v0", 2, arms=arms, discrete=discrete)
+        for discrete in (True, False)
+    )
+    space = gym.spaces.Discrete(4) if arms == 1 else gym.spaces.MultiDiscrete([4] * arms)
+    assert numbered.single_action_space == space
+    np.testing.assert_equal(numbered.reset(seed=0), bits.reset(seed=0))
+    numbered.action_space.seed(0)
+    for _ in range(20):
+        numbers = numbered.action_space.sample()
+        pairs = np.stack([numbers % 2, numbers // 2], axis=-1)
+        np.testing.assert_equal(numbered.step(numbers), bits.step(pairs))
+    for wrong in (numbers + 4, numbers + 0.5, pairs, [[0], [1, 2]], None, ["a", "b"]):
+        with pytest.raises(InputError, match="numbers, each 0, 1, 2 or 3"):
+            numbered.step(wrong)
+
+
+class Delay:
+    """Its repr leaves out the middle of its array."""
+
+    def __init__(self, seconds):
+        self.table = np.zeros(2000)
+        self.table[1000] = seconds
+
+    def __repr__(self):
+        return f"Delay({self.table!r})"
+
+    def __call__(self, *_):
+        return self.table[1000]
+
+
+def test_tasks_with_one_repr_are_told_apart_by_content():
+    fast, slow, same = (etlgym.make("Pendulum-v0", delay=Delay(s)).unwrapped for s in (0, 0.1, 0.1))
+    assert repr(fast.task) == repr(slow.task)
+    envs = etlgym.make_vec([fast.task, slow.task], 2)
+    assert [task.delay() for task in envs.tasks] == [0, 0.1]
+    slow.reset(seed=0)
+    same.set_state(slow.get_state())
+    np.testing.assert_equal(same.step((1, 1)), slow.step((1, 1)))
+    with pytest.raises(InputError, match="other options"):
+        fast.set_state(slow.get_state())

@@ -26,12 +26,31 @@ def test_it_steps_as_stable_baselines_own_batch_of_single_environments(discrete)
     for _ in range(70):
         actions = np.array([ours.action_space.sample() for _ in range(3)])
         mine, expected = ours.step(actions), theirs.step(actions)
-        for info in mine[3]:
-            info.setdefault("TimeLimit.truncated", False)
         np.testing.assert_equal(mine, expected)
         np.testing.assert_equal(ours.env_method("action_masks"), theirs.env_method("action_masks"))
+        np.testing.assert_equal(ours.reset_infos, theirs.reset_infos)
         ends += mine[2].sum()
     assert ends == 6
+    for name in ("observation_space", "action_space", "render_mode", "metadata", "feature_names"):
+        assert ours.get_attr(name) == theirs.get_attr(name)
+        assert ours.get_attr(name, 1) == theirs.get_attr(name, 1)
+    assert ours.metadata["render_fps"] == theirs.metadata["render_fps"] == 200
+
+
+@pytest.mark.parametrize("arms", [1, 2])
+def test_a_failure_is_no_truncation_as_in_stable_baselines_own_batch(arms):
+    options = {"failure_error": 0.3, "arms": arms}
+    ours = etlgym.make_sb3_vec("Pendulum-v0", 2, **options)
+    theirs = DummyVecEnv([lambda: etlgym.make("Pendulum-v0", **options)] * 2)
+    results = []
+    for envs in (ours, theirs):
+        envs.seed(0)
+        envs.reset()
+        while not (step := envs.step(np.zeros((2, 2 * arms))))[2].any():
+            pass
+        results.append((step, envs.reset_infos))
+        assert [info["TimeLimit.truncated"] for info in step[3]] == [False, False]
+    np.testing.assert_equal(*results)
 
 
 def test_models_train_on_it_and_export(folder):
@@ -44,14 +63,14 @@ def test_models_train_on_it_and_export(folder):
         assert etlgym.export_weights(model, "mine.npz").features[-1] == "update_price"
 
 
-def test_a_fleet_has_its_central_view_but_no_numbered_actions_or_masks():
+def test_a_fleet_has_its_central_view_but_no_masks():
     fleets = etlgym.make_sb3_vec("Pendulum-v0", 2, arms=3)
     assert fleets.reset().shape == (2, 3 * 33)
     assert fleets.step(np.ones((2, 6)))[3][1]["sends"].tolist() == [1, 1, 1]
     with pytest.raises(InputError, match="for single arms"):
         fleets.env_method("action_masks")
-    with pytest.raises(InputError, match="for single arms"):
-        etlgym.make_sb3_vec("Pendulum-v0", 2, arms=3, discrete=True)
+    numbered = etlgym.make_sb3_vec("Pendulum-v0", 2, arms=3, discrete=True)
+    assert numbered.action_space.nvec.tolist() == [4, 4, 4]
 
 
 def test_wrong_actions_and_keys_are_refused():

@@ -90,7 +90,7 @@ def allowed_actions(info: Info) -> tuple[bool, bool]:
     return info["tick"] > 0, info["learner_idle"]
 
 
-class _FrameStack:
+class FrameStack:
     """An episode's latest observations as one row, the oldest first.
 
     Args:
@@ -121,20 +121,32 @@ class TrainedPolicy:
         features: the names in one observation.
         frames: how many of the latest observations form its input. It stacks them itself.
         padding: one of `_PADDINGS`.
-        mean: the mean of its input, which has the features once for each frame.
+        mean, std, clip: the scaling of its input, which has the features once for each frame.
+        masks: it chooses only among the actions that `ActionMasks` allows.
     """
 
     features: tuple[str, ...]
     frames: int
     padding: str
     mean: np.ndarray
+    std: np.ndarray
+    clip: float
+    masks: bool
 
     @cached_property
-    def history(self) -> _FrameStack:
-        return _FrameStack(self.frames, self.padding, self.mean[: len(self.features)])
+    def history(self) -> FrameStack:
+        return FrameStack(self.frames, self.padding, self.mean[: len(self.features)])
 
     def reset(self) -> None:
         self.history.reset()
+
+    def __call__(self, observation: np.ndarray, info: Info) -> tuple[bool, bool]:
+        raise NotImplementedError
+
+    def normalise(self, observation: np.ndarray) -> np.ndarray:
+        """clip((observation − mean)/std, ±clip), in float32."""
+        scaled: np.ndarray = (observation - self.mean) / self.std
+        return np.minimum(np.maximum(scaled, -self.clip), self.clip).astype(np.float32)
 
     def check_features(self, features: Sequence[str]) -> None:
         """Refuse an environment whose observation is not the one that the policy was trained on."""
@@ -149,7 +161,6 @@ class NetworkPolicy(TrainedPolicy):
     Attributes:
         layers: each layer's (outputs, inputs) weights and its biases, in float32 or float64.
         provenance: how it was trained; for people to read.
-        masks: it chooses only among the actions that `ActionMasks` allows.
     """
 
     features: tuple[str, ...]
@@ -180,11 +191,6 @@ class NetworkPolicy(TrainedPolicy):
         if not (valid and finite and self.layers and width == _HEADS[self.head]):
             raise InputError("The network's arrays must be finite, and their shapes must match.")
 
-    def normalise(self, observation: np.ndarray) -> np.ndarray:
-        """clip((observation − mean)/std, ±clip), in float32."""
-        scaled: np.ndarray = (observation - self.mean) / self.std
-        return np.minimum(np.maximum(scaled, -self.clip), self.clip).astype(np.float32)
-
     def outputs(self, observation: np.ndarray) -> np.ndarray:
         """The last layer's values for one input with all its frames, or for a batch of inputs."""
         values = self.normalise(observation)
@@ -197,6 +203,8 @@ class NetworkPolicy(TrainedPolicy):
 
     def __call__(self, observation: np.ndarray, info: Info) -> tuple[bool, bool]:
         values = self.outputs(self.history.add(observation, info)).tolist()
+        if math.isnan(values[0]):  # a NaN in the input reaches every output
+            raise InputError("The network's output is NaN. Its observation must not contain NaN.")
         may_hold, may_learn = allowed_actions(info) if self.masks else (True, True)
         if self.head == "bits":
             return values[0] > 0 or not may_hold, values[1] > 0 and may_learn

@@ -5,7 +5,8 @@ A plain multilayer perceptron becomes a `NetworkPolicy`, and any other model a `
 
 A model does not store the layout: which features it takes, and how many frames. That is read from
 the training environment if it is available. Otherwise it is inferred from the size of the input and
-from the last observation, which Stable-Baselines3 saves.
+from the last observation, which Stable-Baselines3 saves. The result is then checked against the
+model in that environment, or a warning says what was assumed.
 """
 
 import importlib.util
@@ -17,23 +18,27 @@ import re
 import warnings
 import zipfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import torch
 from torch import nn
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import MAX_JOINTS
 from etlgym.env.core import Info
-from etlgym.env.spaces import PAIRS, View, action_mask
+from etlgym.env.spaces import PAIRS, View, action_mask, read_action
+from etlgym.policies.export_check import Original, Pair, disagreement, unwrap
 from etlgym.policies.network import (
     OBSERVATION_OPTIONS,
     NetworkPolicy,
     TrainedPolicy,
     allowed_actions,
+    options_for,
 )
 
 #: Advice for a model that etlgym cannot run.
@@ -88,17 +93,6 @@ class _Perceptron:
     head: str
 
 
-def _unwrap(env: Any) -> list[Any]:
-    """An environment and its wrappers, outermost first. In a batch, this follows the first one."""
-    layers = []
-    while env is not None:
-        layers.append(env)
-        inside = [vars(env).get(name) for name in ("venv", "env", "envs")]
-        env = next((each for each in inside if each is not None), None)
-        env = env[0] if isinstance(env, list) else env
-    return layers
-
-
 def _flag_columns(features: tuple[str, ...]) -> list[int]:
     return [features.index(name) for name in _FLAGS if name in features]
 
@@ -148,8 +142,6 @@ def _padding(shape: tuple[int, ...], layers: list[Any]) -> str:
     """`VecFrameStack` pads with zeros, and Gymnasium's wrapper by default with the first frame."""
     for layer in layers:
         if isinstance(layer, gym.wrappers.FrameStackObservation):
-            if layer.padding_type not in ("reset", "zero"):
-                raise InputError(f"A custom padding cannot be exported. {_WRITE_A_POLICY}")
             return "first" if layer.padding_type == "reset" else "zero"
     return "first" if len(shape) > 1 else "zero"
 
@@ -307,35 +299,100 @@ def _takes_masks(policy: Any) -> bool:
     return "action_masks" in inspect.signature(policy.predict).parameters
 
 
+class _Predictor:
+    """The greedy action of a Stable-Baselines3 policy's own `predict`, with its recurrent state."""
+
+    def __init__(self, policy: Any) -> None:
+        self._policy, self._masks, self.state = policy, _takes_masks(policy), None
+        self._discrete = _head_of(policy.action_space) == "discrete"
+
+    def __call__(self, inputs: np.ndarray, info: Info, mask: np.ndarray | None = None) -> Pair:
+        if self._masks and mask is None:
+            mask = action_mask(*allowed_actions(info), discrete=self._discrete)
+        action, self.state = self._policy.predict(
+            inputs.astype(np.float32).reshape(self._policy.observation_space.shape),
+            state=None if info.get("tick") == 0 else self.state,
+            deterministic=True,
+            **({"action_masks": mask} if self._masks else {}),
+        )
+        return PAIRS[int(action)] if self._discrete else read_action(action)
+
+
+def _sequential_action(module: Any, head: str, inputs: np.ndarray, *_: Any) -> Pair:
+    """The greedy action of an `nn.Sequential`'s own `forward`."""
+    tensor = torch.tensor(inputs).to(next(module.parameters()))
+    try:
+        outputs = module(tensor)
+    except IndexError:  # a Flatten or a Softmax needs the batch dimension
+        outputs = module(tensor[None]).flatten()
+    if head == "discrete":
+        return PAIRS[int(outputs.argmax())]
+    if len(outputs) == 4:
+        return read_action(outputs.reshape(2, 2).argmax(1))
+    return read_action(outputs > (0.5 if isinstance(_flattened(module)[-1], nn.Sigmoid) else 0))
+
+
 class TorchPolicy(TrainedPolicy):
-    """A model that cannot be exported, run through its own `predict`, with its recurrent state."""
+    """A model that cannot be exported, and so runs in torch."""
 
     def __init__(self, policy: Any, layout: Layout, scaling: _Scaling, why_not_exportable: str):
         self.features, self.frames, self.padding = layout.features, layout.frames, layout.padding
-        self.mean, self.why_not_exportable = scaling.mean, why_not_exportable
-        self._policy, self._scaling, self._masks = policy, scaling, _takes_masks(policy)
-        self._discrete = _head_of(policy.action_space) == "discrete"
-        self._state = None
+        self.mean, self.std, self.clip = scaling.mean, scaling.std, scaling.clip
+        self.masks, self.why_not_exportable = _takes_masks(policy), why_not_exportable
+        self._predict = _Predictor(policy)
 
     def reset(self) -> None:
         super().reset()
-        self._state = None
+        self._predict.state = None
 
-    def __call__(self, observation: np.ndarray, info: Info) -> Any:
-        if info.get("tick") == 0:
-            self.reset()
-        scaling, shape = self._scaling, self._policy.observation_space.shape
-        scaled = (self.history.add(observation, info) - scaling.mean) / scaling.std
-        masks = {}
-        if self._masks:
-            masks["action_masks"] = action_mask(*allowed_actions(info), discrete=self._discrete)
-        action, self._state = self._policy.predict(
-            scaled.clip(-scaling.clip, scaling.clip).astype(np.float32).reshape(shape),
-            state=self._state,
-            deterministic=True,
-            **masks,
+    def __call__(self, observation: np.ndarray, info: Info) -> Pair:
+        return self._predict(self.normalise(self.history.add(observation, info)), info)
+
+
+def _check(
+    policy: TrainedPolicy, module: Any, original: Original, env: Any, normaliser: Any
+) -> bool:
+    """Refuse a policy that differs from its model in `env`. Return whether that could be checked.
+
+    Args:
+        module: the torch module that `original` runs. Its training mode is restored.
+    """
+    if env is None:
+        _warn_of_assumptions(policy, normaliser, "it has no environment")
+        return False
+    modes = {each: each.training for each in module.modules()}
+    try:
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            module.eval()
+            difference = disagreement(policy, original, env, normaliser)
+    except Exception as error:
+        _warn_of_assumptions(policy, normaliser, f"a copy did not run: {error.__cause__ or error}")
+        return False
+    finally:
+        policy.reset()
+        for each, training in modes.items():
+            each.training = training
+    if difference:
+        layers = ", ".join(type(each).__name__ for each in unwrap(env))
+        raise InputError(
+            f"The model would act differently outside its training environment: {difference}. "
+            f"That environment is: {layers}. {_WRITE_A_POLICY} If a wrapper was meant only for "
+            "training, pass export_weights an environment without it as `env`."
         )
-        return PAIRS[int(action)] if self._discrete else action
+    return True
+
+
+def _warn_of_assumptions(policy: TrainedPolicy, normaliser: Any, reason: str) -> None:
+    options = "".join(f", {name}=True" for name in options_for(policy.features))
+    stacked = f"{policy.frames} stacked observations" if policy.frames > 1 else "one observation"
+    scaled = "not normalised" if normaliser is None else f"scaled by {type(normaliser).__name__}"
+    warnings.warn(
+        f"The model was not checked against its training environment ({reason}). It is assumed "
+        f"to take {stacked} ({len(policy.features)} features{options}), {scaled}, with no other "
+        "wrapper that changes observations or actions. To check that, pass export_weights the "
+        "environment as `env`, in this process.",
+        stacklevel=2,
+    )
 
 
 def _network(
@@ -396,28 +453,34 @@ def _from_sb3(
     model: Any, normaliser: Any = None, env: Any = None, frames: int | None = None
 ) -> NetworkPolicy | TorchPolicy:
     """A model as plain weights if possible. See `export_weights` for the arguments."""
-    wrappers = _unwrap(model.env if env is None else env)
+    env = model.env if env is None else env
+    wrappers = unwrap(env)
     sample = model._last_obs if model._last_original_obs is None else model._last_original_obs
     layout = possible_layouts(model.observation_space.shape or (), wrappers, frames, sample)[0]
     normaliser = _find_normaliser(wrappers) if normaliser is None else normaliser
     if normaliser is None and _needs_vec_normalize(model):
         raise InputError("The model was trained with VecNormalize: pass that as `normaliser`.")
     layout, scaling = _with_scaling(layout, normaliser)
-    if normaliser is None or "norm_obs" in vars(normaliser):
-        _warn_of_other_wrappers(model, sample)
+    policy: NetworkPolicy | TorchPolicy
     try:
         perceptron = _policy_perceptron(model.policy)
     except _NotExportableError as error:
-        return TorchPolicy(model.policy, layout, scaling, f"{error} {_EVALUATE_THE_MODEL}")
-    provenance = {"policy": type(model.policy).__name__, "steps": int(model.num_timesteps)}
-    return _network(perceptron, layout, scaling, provenance, masks=_takes_masks(model.policy))
+        policy = TorchPolicy(model.policy, layout, scaling, f"{error} {_EVALUATE_THE_MODEL}")
+    else:
+        provenance = {"policy": type(model.policy).__name__, "steps": int(model.num_timesteps)}
+        policy = _network(perceptron, layout, scaling, provenance, _takes_masks(model.policy))
+    checked = _check(policy, model.policy, _Predictor(model.policy), env, normaliser)
+    checked_in_own_env = checked and env is model.env
+    if not checked_in_own_env and (normaliser is None or "norm_obs" in vars(normaliser)):
+        _warn_of_other_wrappers(model, sample)
+    return policy
 
 
 def _from_sequential(
     module: Any, normaliser: Any = None, env: Any = None, frames: int | None = None
 ) -> NetworkPolicy:
     """A network from observations to logits or values. See `export_weights` for the arguments."""
-    wrappers = _unwrap(env)
+    wrappers = unwrap(env)
     actions: Any = getattr(env, "single_action_space", getattr(env, "action_space", None))
     try:
         perceptron = _sequential_perceptron(module, None if env is None else _head_of(actions))
@@ -432,7 +495,9 @@ def _from_sequential(
         )
     normaliser = _find_normaliser(wrappers) if normaliser is None else normaliser
     layout, scaling = _with_scaling(layout, normaliser)
-    return _network(perceptron, layout, scaling, {"policy": "Sequential"})
+    policy = _network(perceptron, layout, scaling, {"policy": "Sequential"})
+    _check(policy, module, partial(_sequential_action, module, policy.head), env, normaliser)
+    return policy
 
 
 def from_model(

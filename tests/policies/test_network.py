@@ -86,3 +86,11 @@ def test_a_batch_gives_the_outputs_of_its_rows(name):
     rows = np.random.default_rng(0).uniform(-1, 1, (20, len(network.mean))).astype(np.float32)
     expected = [network.outputs(row) for row in rows]
     np.testing.assert_allclose(network.outputs(rows), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn"])
+def test_a_nan_in_any_feature_is_refused(name):
+    policy = NetworkPolicy.load(weights_file(name))
+    for observation in np.where(np.eye(len(policy.features)), np.nan, 0):
+        with pytest.raises(InputError, match="NaN"):
+            policy(observation, {})

@@ -1,5 +1,8 @@
 """Users' models act in an evaluation exactly as they do in their own training environment."""
 
+import pickle
+import random
+import threading
 import warnings
 
 import gymnasium as gym
@@ -7,8 +10,10 @@ import numpy as np
 import pytest
 import torch
 from sb3_contrib import QRDQN, MaskablePPO, RecurrentPPO
+from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMonitor, VecNormalize
 from torch import nn
 
 import etlgym
@@ -113,10 +118,13 @@ def test_a_live_a_saved_and_an_exported_model_all_act_as_in_training(folder, cli
     model = SETUPS[setup]()
     save(model)
     etlgym.export_weights(model, "live.npz")
-    assert cli("export", "model.zip", "--trust", "--out", "saved.npz")[0] == 0
-    expected = own_episode(model)
-    for policy in (model, "model.zip", "live.npz", "saved.npz"):
-        assert evaluated(policy) == expected
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model was not checked")
+        assert cli("export", "model.zip", "--trust", "--out", "saved.npz")[0] == 0
+        saved = evaluated("model.zip")
+    assert saved == own_episode(model)
+    for policy in (model, "live.npz", "saved.npz"):
+        assert evaluated(policy) == saved
 
 
 @pytest.mark.parametrize("setup", ONLY_IN_TORCH)
@@ -169,8 +177,9 @@ def test_gymnasiums_normalisation_is_taken_from_the_environment_or_warned_of(fol
     model.save("model.zip")
     with pytest.warns(UserWarning, match="NormalizeObservation.*will act wrongly"):
         evaluated("model.zip")
-    with warnings.catch_warnings(action="error", category=UserWarning):
+    with pytest.warns(UserWarning) as caught:
         etlgym.export_weights("model.zip", "saved.npz", wrapper, trust=True)
+    assert ["scaled by NormalizeObservation" in str(each.message) for each in caught] == [True]
     assert evaluated("live.npz") == evaluated("saved.npz") == own_episode(model)
 
 
@@ -213,6 +222,110 @@ def test_a_sequential_exports_with_the_head_that_it_has(folder, ending, actions,
     etlgym.export_weights(network, "mine.npz", env=actions and env)
     own = play(env, lambda o, info: greedy(network(torch.tensor(o)).detach().numpy()), SEED)
     assert evaluated("mine.npz") == (own.sends, own.updates, own.cost)
+
+
+class Repeat(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+WRAPPERS = gym.wrappers
+CHANGING = {
+    "negated": (lambda env: WRAPPERS.TransformObservation(env, lambda o: -o, None), "observations"),
+    "delayed": (lambda env: WRAPPERS.DelayObservation(env, 2), "observations"),
+    "padded": (
+        lambda env: WRAPPERS.FrameStackObservation(env, 2, padding_type=np.ones(24, np.float32)),
+        "observations",
+    ),
+    "swapped": (lambda env: WRAPPERS.TransformAction(env, lambda a: a[::-1], None), "actions"),
+    "sticky": (lambda env: WRAPPERS.StickyAction(env, 0.2), "actions"),
+    "repeated": (Repeat, "actions"),
+}
+
+
+@pytest.mark.parametrize("name", CHANGING)
+def test_a_model_whose_wrappers_change_what_it_sees_or_does_is_refused(folder, name):
+    wrap, what = CHANGING[name]
+    envs, cause = batch(wrap), f"a wrapper changes the {what}"
+    actor = nn.Sequential(nn.Flatten(), nn.Linear(np.prod(envs.observation_space.shape), 2))
+    for options in ({}, ELU):
+        with pytest.raises(InputError, match=cause):
+            evaluated(PPO("MlpPolicy", envs, **options))
+    PPO("MlpPolicy", envs).save("model.zip")
+    for model in ("model.zip", actor):
+        for env in (envs, envs.envs[0], gym.vector.SyncVectorEnv([lambda: envs.envs[0]])):
+            with pytest.raises(InputError, match=cause):
+                etlgym.export_weights(model, "mine.npz", env=env, trust=True)
+    assert not (folder / "mine.npz").exists()
+
+
+def test_other_masks_and_hooks_are_found_by_the_actions(folder):
+    masked = MaskablePPO("MlpPolicy", batch(DISCRETE, lambda env: ActionMasker(env, only_sending)))
+    masked.policy.action_net.bias.data = torch.tensor([0.0, 0, 0, 9])
+    hooked = nn.Sequential(nn.Linear(24, 2))
+    hooked.register_forward_hook(lambda module, inputs, outputs: -outputs)
+    for model, env in ((masked, None), (hooked, batch())):
+        with pytest.raises(InputError, match="of 200 actions differ"):
+            etlgym.export_weights(model, "mine.npz", env=env)
+
+
+def only_sending(env):
+    return np.array([False, True, False, False])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_check_leaves_the_environment_the_model_and_the_logs_as_they_were(folder):
+    def noisy_reward(env):
+        return WRAPPERS.TransformReward(env, lambda r: r + np.random.rand() + random.random())
+
+    inner = batch(etlgym.ShieldWrapper, noisy_reward, lambda env: Monitor(env, "inner"))
+    envs = VecNormalize(inner)
+    model = PPO("MlpPolicy", envs, n_steps=50, batch_size=50, n_epochs=1).learn(100)
+    model.policy.set_training_mode(True)
+
+    def state():
+        return pickle.dumps(
+            (
+                (envs.obs_rms, envs.training, model.policy.training, model._last_obs),
+                (inner.envs[0].rewards, repr(inner.envs[0].unwrapped.get_state().parts)),
+                (np.random.get_state(), random.getstate(), torch.get_rng_state().tolist()),
+                (folder / "inner.monitor.csv").read_text(),
+            )
+        )
+
+    before = state()
+    etlgym.export_weights(model, "mine.npz")
+    assert state() == before
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("discrete", [False, True])
+def test_our_own_batches_are_checked(folder, discrete):
+    envs = etlgym.make_sb3_vec("Pendulum-v0", 2, threads=2, discrete=discrete, **TASK)
+    model = MaskablePPO("MlpPolicy", VecNormalize(VecMonitor(envs, "log")))
+    etlgym.export_weights(model, "mine.npz")
+    vector, actor = envs.vector, nn.Sequential(nn.Linear(24, 4))
+    etlgym.export_weights(actor, "mine.npz", env=vector)
+    with pytest.raises(InputError, match="changes the observations"):
+        negated = WRAPPERS.vector.TransformObservation(
+            etlgym.make_vec("Pendulum-v0", 2, discrete=discrete), np.negative
+        )
+        etlgym.export_weights(actor, "mine.npz", env=negated)
+
+
+def test_without_an_environment_that_can_be_run_the_assumptions_are_stated(folder):
+    model = SETUPS["normalised, stacked"]()
+    save(model)
+    assumed = r"2 stacked observations \(24 features\), scaled by VecNormalize"
+    with pytest.warns(UserWarning, match=f"no environment.*{assumed}"):
+        evaluated("model.zip")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        unscaled = VecFrameStack(batch(), 2)
+        etlgym.export_weights(model, "mine.npz", model.get_vec_normalize_env(), env=unscaled)
+    model.get_env().lock = threading.Lock()
+    with pytest.warns(UserWarning, match=f"did not run.*lock.*{assumed}"):
+        etlgym.export_weights(model, "mine.npz")
 
 
 class Agent(nn.Module):

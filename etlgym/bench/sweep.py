@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,7 @@ from etlgym.bench import results, statistics, tuning
 from etlgym.bench.evaluation import Evaluation, pack_tasks
 from etlgym.bench.outcome import FLEET_MEANS, MEANS
 from etlgym.bench.results import FORMATS, Result, cell, estimate_cells, fleet_metrics
-from etlgym.bench.runner import Job, PackedPolicy, Runner
+from etlgym.bench.runner import PackedPolicy, Runner
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import Table
 from etlgym.env.spaces import plain
@@ -425,18 +424,7 @@ class _Retuner:
             timeout=self.timeout,
             progress=self.progress,
         ).tasks
-        best = {name: each["best"] for name, each in found.items()}
-        for task in setting.tasks:
-            shipped = setting.policy.tuned(task.name)
-            if shipped and self._cost(setting, task, shipped) < found[task.name]["cost"]:
-                best[task.name] = shipped
-        return best
-
-    def _cost(self, setting: _Setting, task: PackedTask, shipped: dict[str, Any]) -> float:
-        parameters = shipped | setting.parameters
-        jobs = [Job(setting.policy, parameters, task, seed, self.timeout) for seed in self.seeds]
-        with Runner(self.workers, digest([job.key for job in jobs])) as runner:
-            return fmean(episode.cost for episode in runner.episodes(jobs))
+        return {name: each["best"] for name, each in found.items()}
 
 
 def _check_labels(labels: Sequence[str], against: str | None) -> None:

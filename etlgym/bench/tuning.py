@@ -1,7 +1,10 @@
 """`etlgym.tune`: searching a policy's parameters on tuning seeds, and its Pareto front."""
 
 import dataclasses
+import inspect
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +31,8 @@ _PRICE_FACTORS = ((0.25, 1.0), (4.0, 1.0), (1.0, 0.1), (1.0, 10.0))
 _FINALISTS = 8
 #: The standard deviation of each round's random steps, as a fraction of each range.
 _STEP_SIZES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.03)
+#: A value within this fraction of a range from one of its ends is at that edge.
+_EDGE = 0.02
 
 
 @dataclass(frozen=True)
@@ -134,7 +139,10 @@ class _Search:
     def _ranked(self, factors: tuple[float, float]) -> list[tuple[Vector, _Trial]]:
         return sorted(self._tried, key=lambda pair: pair[1].repriced(self._task, factors))
 
-    def run(self, budget: int, seeds: Sequence[int]) -> dict[str, Any]:
+    def run(
+        self, budget: int, seeds: Sequence[int], incumbents: Sequence[dict[str, Any]]
+    ) -> dict[str, Any]:
+        """`incumbents` are parameters that run with the finalists, and that win a tie."""
         from scipy.stats import qmc
 
         rng, screen = np.random.default_rng(0), _screening_seeds(seeds)
@@ -156,8 +164,11 @@ class _Search:
                 points.append(np.clip(point, 0, 1))
             self._try(points, screen)
 
-        distinct = {repr(trial.parameters): trial.parameters for _, trial in self._ranked((1, 1))}
-        finals = self._trials(list(distinct.values())[:_FINALISTS], seeds)
+        distinct = {
+            tuple(trial.parameters[name] for name in self._space.ranges): trial.parameters
+            for _, trial in self._ranked((1, 1))
+        }
+        finals = self._trials([*incumbents, *list(distinct.values())[:_FINALISTS]], seeds)
         best = min(finals, key=lambda trial: trial.cost)
         complete = [trial for _, trial in self._tried if not trial.failures]
         front = pareto_front([(trial.sends, trial.updates, trial.error_cost) for trial in complete])
@@ -172,6 +183,61 @@ class _Search:
 def _declared_ranges(policy: PackedPolicy) -> Mapping[str, Any]:
     source = policy.source()
     return find_builtin(source).ranges if isinstance(source, str) else getattr(source, "ranges", {})
+
+
+def _defaults(policy: PackedPolicy) -> Mapping[str, Any]:
+    """A built-in policy's default parameters, or those in the signature of a user's."""
+    source = policy.source()
+    if isinstance(source, str):
+        return find_builtin(source).defaults
+    with suppress(TypeError, ValueError):  # it has no signature
+        return {name: each.default for name, each in inspect.signature(source).parameters.items()}
+    return {}
+
+
+def _incumbents(
+    policy: PackedPolicy, task: PackedTask, space: _Space, timeout: float
+) -> list[dict[str, Any]]:
+    """The shipped and the default parameters, where the policy can be made with them."""
+    defaults = {
+        name: value
+        for name, value in _defaults(policy).items()
+        if name in space.ranges and isinstance(value, int | float)
+    }
+    shipped, usable = policy.tuned(task), []
+    for values in [defaults | shipped, defaults] if shipped else [defaults]:
+        with suppress(InputError):  # a parameter has no default
+            check_policy(policy, task, {**values, **space.fixed}, timeout)
+            usable.append({**values, **space.fixed})
+    return usable
+
+
+def _is_at_edge(name: str, value: float, span: Range) -> bool:
+    """Whether a value is at or beyond an end of its range, past which a better one may lie.
+
+    There is none past a switch's two values, 0, a period of 1, or a probability or a margin of 1.
+    """
+    if span.scale == "int" and (span.low, span.high) == (0, 1):
+        return False
+    margin = 0.0 if span.scale == "int" else _EDGE
+    least = 1 if name.endswith("period") else 0
+    most = 1 if name.endswith(("probability", "margin")) else None
+    at_low = value <= span.at(margin) and span.low != least
+    return at_low or (value >= span.at(1 - margin) and span.high != most)
+
+
+def _warn_of_edges(task: str, best: Mapping[str, Any], ranges: Mapping[str, Range]) -> None:
+    edges = [
+        f"{name} = {best[name]:g} (searched from {span.low:g} to {span.high:g})"
+        for name, span in ranges.items()
+        if name in best and _is_at_edge(name, best[name], span)
+    ]
+    if edges:
+        warnings.warn(
+            f"On {task}, a best value is at or beyond the edge of its range: {', '.join(edges)}. "
+            "A wider range may give a lower cost.",
+            stacklevel=3,
+        )
 
 
 def tune(
@@ -190,6 +256,9 @@ def tune(
     progress: Progress | None = None,
 ) -> Tuning:
     """Find each task's parameters of least cost. An interrupted call resumes when it is repeated.
+
+    The default and the shipped parameters run on all the seeds too, so the result never costs more
+    than they do on those seeds. A best value at the edge of its range gives a warning.
 
     Args:
         seeds: the seeds, or a count of tuning seeds. The leaderboard's are refused.
@@ -224,6 +293,8 @@ def tune(
     total = len(packed_tasks) * (
         budget * len(_screening_seeds(chosen)) + min(budget, _FINALISTS) * len(chosen)
     )
+    incumbents = {task: _incumbents(packed, task, space, limit) for task in packed_tasks}
+    total += len(chosen) * sum(map(len, incumbents.values()))
     name = digest(
         "tune",
         packed.name,
@@ -233,9 +304,11 @@ def tune(
     )
     with Runner(workers, name, total, progress) as runner:
         found = {
-            t.name: _Search(packed, t, runner, space, limit).run(budget, chosen)
+            t.name: _Search(packed, t, runner, space, limit).run(budget, chosen, incumbents[t])
             | dataclasses.asdict(t.identity)
             for t in packed_tasks
         }
+    for task_name, search in found.items():
+        _warn_of_edges(task_name, search["best"], search_ranges)
     declared = {name: dataclasses.astuple(span) for name, span in search_ranges.items()}
     return Tuning(packed.name, budget, chosen, declared, found, packed.fingerprint)

@@ -9,6 +9,7 @@ from etlgym import InputError
 from etlgym.base import seeds
 from etlgym.bench import tuning
 from etlgym.policies.builtin import find_builtin
+from etlgym.policies.rules import Range
 from etlgym.tasks.suites import suite_folder
 from scripts.stored_data.policies import SMALLER_SEARCHES, TUNED
 
@@ -62,3 +63,40 @@ def test_every_baseline_of_a_suite_had_the_same_search_on_every_task(suite):
             name: list(vars(span).values()) for name, span in find_builtin(file.stem).ranges.items()
         }
         assert json.dumps(stored.ranges) == json.dumps(ranges)
+
+
+@pytest.mark.parametrize("tuned", [policy, "input-change+residual", "dynamic+variance"])
+def test_a_poor_range_keeps_the_default_or_the_shipped_parameters(folder, tuned):
+    name = "gap" if tuned is policy else "learn_threshold"
+    ranges = {name: (1e3, 1e4)}
+    with pytest.warns(UserWarning, match=f"edge of its range: .*{name} = "):
+        found = etlgym.tune(tuned, "Pendulum-v0", 2, ranges=ranges, budget=2, options=SHORT)
+    untuned = etlgym.evaluate(tuned, "Pendulum-v0", found.seeds, options=SHORT, compare=False)
+    task = found.tasks["Pendulum-v0"]
+    assert task["best"][name] < 1e3
+    assert task["cost"] <= untuned.summary["Pendulum-v0"].means["cost"].value + 1e-5
+
+
+def test_a_parameter_with_no_default_is_still_tuned():
+    def required(observation, info, gap):
+        return policy(observation, info, gap)
+
+    found = etlgym.tune(required, "Pendulum-v0", 1, ranges={"gap": (1, 2)}, budget=1, options=SHORT)
+    assert 1 <= found.tasks["Pendulum-v0"]["best"]["gap"] <= 2
+
+
+@pytest.mark.parametrize(
+    ("name", "span", "at_edge", "inside"),
+    [
+        ("gap", (0.01, 100), [0.001, 0.01, 0.011, 95, 100], [0.02, 50]),
+        ("gain", (-1, 1, "linear"), [-1, 0.99], [0, 0.9]),
+        ("resend", (0, 1, "int"), [], [0, 1]),
+        ("max_hold", (0, 8, "int"), [8], [0, 1, 7]),
+        ("send_period", (1, 12, "int"), [12], [1, 11]),
+        ("learn_period", (3, 300), [3, 300], [4]),
+        ("send_probability", (0.05, 1), [0.05], [1]),
+    ],
+)
+def test_the_edges_of_a_range(name, span, at_edge, inside):
+    found = [value for value in at_edge + inside if tuning._is_at_edge(name, value, Range(*span))]
+    assert found == at_edge

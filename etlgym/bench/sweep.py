@@ -33,11 +33,13 @@ from etlgym.bench.tables import Table
 from etlgym.env.spaces import plain
 from etlgym.execution.workers import TIMEOUT, Progress, Workers, keeping_journals, time_limit
 from etlgym.policies.builtin import find_builtin
+from etlgym.tasks.identity import differences
 from etlgym.tasks.serialise import PackedTask
 from etlgym.tasks.suites import TaskLike, chosen_tasks
 from etlgym.tasks.task import FIELDS
 
-FORMAT = 1
+#: In format 1, a point's result lacks each task's problem and design.
+FORMAT = 2
 SEEDS = 10
 MAX_VALUES, _MAX_EPISODES = 200, 200_000
 #: The suffix of a retuned curve's label.
@@ -214,7 +216,14 @@ class Sweep:
 
     def notes(self) -> list[str]:
         """The notes below the table."""
-        notes = []
+        fixed = {
+            name: value
+            for point in self.points
+            for name, value in point.result.changed_options.items()
+            if name != point.over
+        }
+        listed = ", ".join(f"{name}={value_text(value)}" for name, value in fixed.items())
+        notes = [f"Changed options: {listed}."] if fixed else []
         if self.against is not None:
             notes.append(
                 f"Against {self.against}: a cost ratio is at the same value, and a share of sends "
@@ -293,6 +302,21 @@ class Sweep:
             raise ValueError("each point's `curve` and `over` must be text.")
         if self.against is not None and self.against not in self.curves:
             raise ValueError("`against` is none of its curves.")
+        first_at: dict[str | None, Point] = {}
+        for point in self.points:
+            setting = json.dumps([point.over, point.value]) if _is_option(point.over) else None
+            _check_same_options(first_at.setdefault(setting, point), point)
+
+
+def _check_same_options(first: Point, second: Point) -> None:
+    """Refuse two points whose recorded problems or designs differ."""
+    for task, part in itertools.product(first.result.tasks, ("problem", "design")):
+        own, other = (point.result.tasks[task].get(part, {}) for point in (first, second))
+        if changed := differences(own, other):
+            raise ValueError(
+                f"points of {first.curve} and {second.curve} differ in options that were not "
+                f"swept: {', '.join(changed)}."
+            )
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,8 @@ def test_a_retuned_rule_follows_the_price_and_is_what_tune_finds():
 def test_a_poor_search_does_not_weaken_a_shipped_rule():
     curve = Curve(RULE, retune=True, ranges={"send_threshold": (1e-6, 2e-6)})
     search = {"budget": 1, "tuning_seeds": 1}
-    found = etlgym.sweep([RULE, curve], {"send_price": [1.0]}, TASK, 1, **search)
+    with pytest.warns(UserWarning, match="edge of its range"):
+        found = etlgym.sweep([RULE, curve], {"send_price": [1.0]}, TASK, 1, **search)
     assert found.points[0].result == found.points[1].result
 
 
@@ -134,13 +135,38 @@ def test_a_saved_sweep_opens_whole(prices, folder):
     assert Sweep.load("s.json") == prices
     stored = json.loads((folder / "s.json").read_text())
     for change, cause in [
-        ({"format": 2}, "Upgrade"),
+        ({"format": 3}, "Upgrade"),
         ({"points": []}, "damaged sweep"),
         ({"against": "x"}, "damaged sweep"),
     ]:
         (folder / "s.json").write_text(json.dumps(stored | change))
         with pytest.raises(InputError, match=cause):
             Sweep.load("s.json")
+
+
+def test_a_sweep_of_format_1_opens():
+    stored = Sweep.load(ROOT / "tests/data/format-1/sweep.json")
+    assert [point.result.problem(TASK)["send_price"] for point in stored.points] == [2, 2]
+    assert "Changed options: ticks=20." in stored.text()
+    assert stored.comparisons(stored.points[0], TASK)["cost_ratio"].value == pytest.approx(
+        stored.points[0].result.episodes[0].cost / stored.points[1].result.episodes[0].cost
+    )
+
+
+@pytest.mark.parametrize(("part", "option"), [("problem", "latency"), ("design", "capacity")])
+def test_points_that_differ_in_an_option_that_was_not_swept_are_refused(
+    prices, folder, part, option
+):
+    stored = json.loads(prices.to_json())
+    stored["points"][2]["result"]["tasks"][TASK][part][option] = 5
+    (folder / "s.json").write_text(json.dumps(stored))
+    with pytest.raises(InputError, match=f"not swept: {option}"):
+        Sweep.load("s.json")
+
+
+@pytest.mark.parametrize("style", ["table", "markdown", "latex", "html"])
+def test_a_report_names_the_changed_options_that_were_not_swept(prices, style):
+    assert "Changed options: ticks=60." in prices.text(style)
 
 
 def test_a_label_stays_text(folder):

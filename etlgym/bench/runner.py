@@ -331,7 +331,8 @@ class Runner:
         samples = {}
         for key, job in jobs.items():
             if key in self._resumed and (job.policy.is_user_code or not job.task.built_in):
-                setting = job.setting_key if job.policy.is_user_code else job.task.fingerprint
+                pair = digest(job.policy.name, job.task.fingerprint)
+                setting = job.setting_key if job.policy.is_user_code else pair
                 if setting not in self._validated:
                     self._validated.add(setting)
                     samples[key] = job

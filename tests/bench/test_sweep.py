@@ -86,8 +86,8 @@ def test_an_interrupted_sweep_resumes_with_its_searches(folder, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         run()
     limit[0] = None
-    # On a changed task, each search, shipped setting and policy reruns one journalled episode.
-    assert run() == expected and len(ran) == 2 * total + 6
+    # On a changed task, each of 2 searches and 3 started points reruns one journalled episode.
+    assert run() == expected and len(ran) == 2 * total + 5
 
 
 def synthetic_point(sends, errors, over="gap", failed=False):

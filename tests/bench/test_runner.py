@@ -183,11 +183,15 @@ def test_state_kept_in_a_library_does_not_outlive_the_episode():
     assert sends(policy) == [10] * 3 and not hasattr(etlgym, "calls")
 
 
-def summed_period(observation, info, weights):
-    return info["tick"] % int(sum(np.ravel(weights))) == 0, 0
+@pytest.fixture
+def summed_period(folder):
+    """A policy that is named by its file, so that its hash covers none of its parameters."""
+    code = "def policy(o, info, weights): return info['tick'] % weights.sum() == 0, 0"
+    (folder / "summed.py").write_text(code)
+    return "summed.py:policy"
 
 
-def test_long_arrays_with_one_repr_get_their_own_episodes():
+def test_long_arrays_with_one_repr_get_their_own_episodes(summed_period):
     arrays = np.zeros((2, 2000))
     arrays[:, 1000] = 2, 3
     assert repr(arrays[0]) == repr(arrays[1])
@@ -199,7 +203,7 @@ def test_long_arrays_with_one_repr_get_their_own_episodes():
     assert [point.result.episodes[0].sends for point in swept.points] == [30, 20]
 
 
-def test_a_key_follows_the_weights_of_a_torch_module():
+def test_a_key_follows_the_weights_of_a_torch_module(summed_period):
     torch = pytest.importorskip("torch")
 
     def key(module):

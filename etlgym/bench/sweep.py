@@ -214,16 +214,20 @@ class Sweep:
         header = [self.over or name if name == "value" else name for name in filled]
         return Table(header, [[row[name] for name in filled] for row in rows], labels=3)
 
-    def notes(self) -> list[str]:
-        """The notes below the table."""
+    def _changed_options(self, tasks: Sequence[str]) -> str:
+        """The options of these tasks that were changed but not swept, as text."""
         fixed = {
             name: value
-            for point in self.points
-            for name, value in point.result.changed_options.items()
+            for point, task in itertools.product(self.points, tasks)
+            for name, value in point.result.changed_options_of(task).items()
             if name != point.over
         }
-        listed = ", ".join(f"{name}={value_text(value)}" for name, value in fixed.items())
-        notes = [f"Changed options: {listed}."] if fixed else []
+        return ", ".join(f"{name}={value}" for name, value in fixed.items())
+
+    def notes(self) -> list[str]:
+        """The notes below the table."""
+        changed = self._changed_options(self.tasks)
+        notes = [f"Changed options: {changed}."] if changed else []
         if self.against is not None:
             notes.append(
                 f"Against {self.against}: a cost ratio is at the same value, and a share of sends "
@@ -234,6 +238,7 @@ class Sweep:
     def to_csv(self) -> str:
         """A row for each task and point, with every estimate as value, low and high."""
         rows, has_fleets = [], any(point.result.fleet_kind for point in self.points)
+        changed = {task: self._changed_options([task]) for task in self.tasks}
         for task in self.tasks:
             for point in self.points:
                 summary = point.result.summary[task]
@@ -248,6 +253,8 @@ class Sweep:
                 cells: dict[str, Any] = {"episodes": summary.episodes, "failures": summary.failures}
                 for name, estimate in (estimates | self.comparisons(point, task)).items():
                     cells |= estimate_cells(name, estimate)
+                if any(changed.values()):
+                    cells["changed_options"] = changed[task]
                 rows.append(row | cells)
         return Table(list(rows[0]), [list(row.values()) for row in rows]).csv()
 

@@ -167,6 +167,7 @@ def test_points_that_differ_in_an_option_that_was_not_swept_are_refused(
 @pytest.mark.parametrize("style", ["table", "markdown", "latex", "html"])
 def test_a_report_names_the_changed_options_that_were_not_swept(prices, style):
     assert "Changed options: ticks=60." in prices.text(style)
+    assert next(csv.DictReader(prices.to_csv().splitlines()))["changed_options"] == "ticks=60"
 
 
 def test_a_label_stays_text(folder):

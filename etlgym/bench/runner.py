@@ -21,7 +21,13 @@ import mujoco
 from etlgym.base.errors import InputError
 from etlgym.base.files import digest, shipped
 from etlgym.base.user_code import content_of, pack, pack_with_own_modules
-from etlgym.bench.episode import Episode, run_episode, seeded_globals, unfinished_episode
+from etlgym.bench.episode import (
+    Episode,
+    recording_faults,
+    run_episode,
+    seeded_globals,
+    unfinished_episode,
+)
 from etlgym.bench.outcome import versions
 from etlgym.bench.tables import printable
 from etlgym.env.core import TriggerEnv
@@ -211,8 +217,9 @@ def _prepare(work: Callable[[Job, TriggerEnv], R], job: Job) -> Callable[[], R]:
     """Load and compile what all of a task's episodes need, which no time limit should count."""
     env = _environment_for(job)
     if env not in _WARMED_UP and (job.policy.is_user_code or job.timeout < math.inf):
-        env.reset(seed=job.seed)
-        env.step((True, True) * env.task.arms)
+        with recording_faults(env):
+            env.reset(seed=job.seed)
+            env.step((True, True) * env.task.arms)
         _WARMED_UP.add(env)
     if job.policy.is_user_code:
         _import_libraries(job.policy)

@@ -180,7 +180,7 @@ def _cached(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
     return functools.lru_cache(**settings)(function)
 
 
-class _Pickler(cloudpickle.Pickler):
+class CopyingPickler(cloudpickle.Pickler):
     """cloudpickle, made to copy what it would otherwise share or refuse."""
 
     def reducer_override(self, value: Any) -> Any:
@@ -197,7 +197,7 @@ class _Pickler(cloudpickle.Pickler):
         return reduced
 
 
-def pack(what: str, value: Any, pickler: type[_Pickler] = _Pickler) -> bytes:
+def pack(what: str, value: Any, pickler: type[CopyingPickler] = CopyingPickler) -> bytes:
     """Bytes from which `pickle.loads` makes a new copy each time. They are never stored."""
     file = io.BytesIO()
     try:
@@ -239,14 +239,16 @@ def _by_value(modules: list[ModuleType]) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def pack_with_own_modules(what: str, value: Any, pickler: type[_Pickler] = _Pickler) -> bytes:
+def pack_with_own_modules(
+    what: str, value: Any, pickler: type[CopyingPickler] = CopyingPickler
+) -> bytes:
     """`pack`, including the current state of the user's modules, if that can be pickled.
 
     Another process would import such a module afresh, and miss whatever the program set in it.
     """
     with suppress(Exception), _by_value(_user_modules()):
         packed = pack(what, value, pickler)
-        if pickler is _Pickler:  # the other's bytes are only hashed
+        if pickler is CopyingPickler:  # the other's bytes are only hashed
             pickle.loads(packed)
         return packed
     return pack(what, value, pickler)
@@ -258,13 +260,15 @@ def pack_with_own_modules(what: str, value: Any, pickler: type[_Pickler] = _Pick
 _LONGEST_LISTED = 64
 
 
-class _ContentPickler(_Pickler):
+class _ContentPickler(CopyingPickler):
     """Leaves out what differs between equal copies: addresses, file names and line numbers."""
 
     def reducer_override(self, value: Any) -> Any:
         torch = sys.modules.get("torch")
         if torch and isinstance(value, torch.Tensor):
-            return tuple, ((str(value.dtype), value.detach().cpu().tolist()),)
+            dense = value.detach().cpu().to_dense().flatten().contiguous()
+            raw = dense.view(torch.uint8).numpy().tobytes()
+            return tuple, ((str(value.dtype), tuple(value.shape), digest(raw)),)
         if isinstance(value, types.CodeType):
             names = value.co_names, value.co_varnames, value.co_freevars
             return tuple, ((value.co_code, value.co_consts, *names),)

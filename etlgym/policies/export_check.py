@@ -19,7 +19,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from etlgym.base.user_code import _Pickler, pack
+from etlgym.base.user_code import CopyingPickler, pack
 from etlgym.env.core import Info, TriggerEnv
 from etlgym.env.spaces import PAIRS, plain, read_action
 from etlgym.env.vector import TriggerVectorEnv
@@ -57,7 +57,7 @@ def _restore_sb3_wrapper(wrapper: Any, attributes: dict[str, Any]) -> None:
     vars(wrapper).update(attributes, class_attributes=dict(inspect.getmembers(type(wrapper))))
 
 
-class _EnvPickler(_Pickler):
+class _EnvPickler(CopyingPickler):
     """Copies an environment without its log files, video recorders and shield.
 
     A shield is no part of a model: evaluation adds it again for a name that starts `shielded-`.

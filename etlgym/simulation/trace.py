@@ -141,7 +141,7 @@ def inter_event_monitor(trace: Columns, event: str, least: float) -> Monitor:
     """
     times = trace["time"][trace[event]]
     gaps = np.diff(times)
-    claim = f"{least:g} s ≤ gap between {'sends' if event == 'sent' else 'updates'}"
+    claim = f"{least:g} s ≤ time between {'sends' if event == 'sent' else 'updates'}"
     return Monitor.of(claim, times[1:], np.full(len(gaps), least), gaps)
 
 

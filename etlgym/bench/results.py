@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from etlgym.base.errors import check_number
+from etlgym.base.errors import check_number, lookup
 from etlgym.base.files import (
     PathLike,
     check_json_extension,
@@ -23,6 +23,7 @@ from etlgym.bench.outcome import EVENTS, FLEET_MEANS, MEANS, Outcome, TaskSummar
 from etlgym.bench.statistics import Estimate
 from etlgym.bench.tables import Table, html_text, latex_text, markdown_text, printable
 from etlgym.policies.builtin import BASELINE
+from etlgym.tasks.identity import DESIGN_OPTIONS
 
 #: Format 2 lacks each task's problem and design. Format 1 also has `Format1Outcome`'s intervals.
 FORMAT = 3
@@ -45,11 +46,11 @@ _FLEET_COLUMNS = {
 class Result(Outcome):
     """What `evaluate` returns: a policy's episodes, their statistics, and its score.
 
-    Print it for its tables. docs/formats.md describes its fields, and those of an episode.
+    Print it for a summary, or save it for all its tables. docs/formats.md describes its fields.
     """
 
     def __str__(self) -> str:
-        return _report("table", self)
+        return _text([_summary_table(self)], _result_notes(self))
 
     def __repr__(self) -> str:
         return f"<Result of {self.label!r}: {len(self.episodes)} episodes, score {self.score}>"
@@ -87,12 +88,13 @@ class Result(Outcome):
         lists = {name: body.pop(name) for name in _EPISODE_LISTS}
         return json_text("result", FORMAT, {**body, **self.digest(), **lists})
 
+    def text(self, style: str) -> str:
+        """The whole result in one of the `FORMATS`."""
+        return lookup("format", style, FORMATS)[1](self)
+
     def save(self, path: PathLike) -> None:
         """Write the format that the ending names: see `FORMATS`. With any other, write JSON."""
-        writer = dict(FORMATS.values()).get(Path(path).suffix.lower())
-        if writer is None:
-            check_json_extension(path, "result", endings=[ending for ending, _ in FORMATS.values()])
-        write_text(path, self.to_json() if writer is None else writer(self) + "\n")
+        write_text(path, self.text(style_of(path)) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
@@ -211,6 +213,20 @@ def _fleet_table(result: Outcome) -> Table:
     return Table(["task", *next(iter(fleets.values()))], rows)
 
 
+def _summary_table(result: Outcome) -> Table:
+    """The one table that is printed by default."""
+    columns: dict[str, Callable[[TaskSummary], str]] = {
+        "cost": _mean_column("cost", ".3f"),
+        "score": lambda each: cell(each.ratio and each.ratio.value, ".3f"),
+        "minus periodic": lambda each: cell(each.versus_periodic, "+.3f"),
+        "RMS error": lambda each: cell(each.means["rms_error"].value, ".3f"),
+        "sends": lambda each: cell(each.means["sends"].value, ".0f"),
+        "updates": lambda each: cell(each.means["updates"].value, ".0f"),
+        "failed": lambda each: f"{each.failures}/{each.episodes}",
+    }
+    return _table(result, columns)
+
+
 def _result_tables(result: Outcome) -> list[Table]:
     """Costs, counts, errors and inter-event times. Brackets are 95% intervals over seeds."""
     costs = {
@@ -241,21 +257,69 @@ def _result_tables(result: Outcome) -> list[Table]:
     return tables
 
 
-def _result_notes(result: Outcome) -> list[str]:
-    """The suite score, the kind of fleet policy, violated assumptions, forced events and faults."""
+def _options_text(options: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in options.items())
+
+
+def option_notes(result: Outcome) -> list[str]:
+    """The changed options, and whether they change the baseline's design too."""
+    changed = {task: _options_text(result.changed_options_of(task)) for task in result.tasks}
+    if len(set(changed.values())) == 1:
+        changed = {"": next(iter(changed.values()))}
+    notes = [
+        f"Changed options{task and f' of {task}'}: {text}."
+        for task, text in changed.items()
+        if text
+    ]
+    design = [name for name in result.changed_options if name in DESIGN_OPTIONS]
+    if design and result.reference_episodes:
+        notes.append(changed_design_note(design))
+    return notes
+
+
+def changed_design_note(options: Iterable[str]) -> str:
+    return (
+        f"The baseline also runs with the changed {', '.join(options)}, so a lower score need not "
+        "mean a lower cost. To compare designs, use etlgym.report, which has one baseline."
+    )
+
+
+def score_note(label: str, score: Estimate, result: Outcome) -> str:
+    count, reference = len(result.tasks), baseline_names(result.references)
+    return (
+        f"Score of {label}: {score:.3f} of {reference}'s cost, "
+        f"over {count} task{'s' * (count > 1)}. Lower is better."
+    )
+
+
+def _bound_notes(result: Outcome) -> list[str]:
     notes = []
-    if result.score is not None:
-        count, reference = len(result.tasks), baseline_names(result.references)
-        notes.append(
-            f"Score of {result.label}: {result.score:.3f} of {reference}'s cost, "
-            f"over {count} task{'s' * (count > 1)}. Lower is better."
-        )
-    if kind := result.fleet_kind:
-        notes.append(f"Kind of policy: {kind}. Costs are means over the arms, and counts are sums.")
+    vacuous = [
+        f"{task} ({bound_cell(each.bound)}, with failure at {result.failure_error(task):g})"
+        for task, each in result.summary.items()
+        if result.vacuous(task)
+    ]
+    if vacuous:
+        notes.append(f"The stated error bound is vacuous on {', '.join(vacuous)}.")
+    exceeded = [
+        f"{task} ({s.crossings} ticks)" for task, s in result.summary.items() if s.crossings
+    ]
+    if exceeded:
+        notes.append(f"The error exceeded the stated bound on {', '.join(exceeded)}.")
     violated = sorted({name for episode in result.episodes for name in episode.broken})
     if violated:
         names = ", ".join(violated)
         notes.append(f"The bound is not claimed where an assumption was violated: {names}.")
+    return notes
+
+
+def _result_notes(result: Outcome) -> list[str]:
+    """The score, changed options, the kind of fleet policy, bounds, forced events and faults."""
+    notes = [] if result.score is None else [score_note(result.label, result.score, result)]
+    notes += option_notes(result)
+    if kind := result.fleet_kind:
+        notes.append(f"Kind of policy: {kind}. Costs are means over the arms, and counts are sums.")
+    notes += _bound_notes(result)
     forced = [sum(getattr(e, f"forced_{n}") for e in result.episodes) for n in ("sends", "updates")]
     if any(forced):
         sends, updates = (total / len(result.episodes) for total in forced)
@@ -304,9 +368,10 @@ def estimate_cells(name: str, estimate: Estimate | None) -> dict[str, float | No
     return dict(zip((name, f"{name}_low", f"{name}_high"), estimate or (None,) * 3, strict=True))
 
 
-def _csv(result: Outcome) -> str:
+def csv_rows(result: Outcome) -> list[dict[str, Any]]:
     """One row for each task, with every estimate as value, low and high."""
-    rows = []
+    rows, has_changes = [], bool(result.changed_options)
+    has_vacuous_bound = any(map(result.vacuous, result.tasks))
     for task, each in result.summary.items():
         paired = {
             name: getattr(each, name) for name in ("ratio", "versus_reference", "versus_periodic")
@@ -325,16 +390,34 @@ def _csv(result: Outcome) -> str:
             row |= estimate_cells(f"mean_{event}_gap", each.mean_gaps[event])
         for name in FLEET_MEANS if result.fleet_kind else ():
             row |= estimate_cells(name, each.fleet_means.get(name))
+        if has_vacuous_bound:
+            row["vacuous"] = result.vacuous(task)
+        if has_changes:
+            row["changed_options"] = _options_text(result.changed_options_of(task))
         rows.append(row)
-    return Table(list(rows[0]), [list(row.values()) for row in rows]).csv()
+    return rows
+
+
+def csv_text(rows: list[dict[str, Any]]) -> str:
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    return Table(header, [[row.get(name) for name in header] for row in rows]).csv()
 
 
 #: Each format's file ending, and the function that writes it.
 FORMATS: dict[str, tuple[str, Callable[[Result], str]]] = {
     "table": (".txt", partial(_report, "table")),
     "json": (".json", lambda result: result.to_json().rstrip()),
-    "csv": (".csv", _csv),
+    "csv": (".csv", lambda result: csv_text(csv_rows(result))),
     "markdown": (".md", partial(_report, "markdown")),
     "latex": (".tex", partial(_report, "latex")),
     "html": (".html", partial(_report, "html")),
 }
+
+
+def style_of(path: PathLike) -> str:
+    """The one of the `FORMATS` that a file's ending names; JSON if it names no format."""
+    styles = {ending: style for style, (ending, _) in FORMATS.items()}
+    ending = Path(path).suffix.lower()
+    if ending not in styles:
+        check_json_extension(path, "result", endings=styles)
+    return styles.get(ending, "json")

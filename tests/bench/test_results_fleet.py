@@ -27,7 +27,7 @@ def test_a_report_has_the_metrics_of_the_traces(folder):
     assert float(row["node_load"]) == pytest.approx(np.clip(0.3 - begun, 0, seconds).sum() / 0.3)
     waits = np.concatenate([t["job_wait"][t["idle"]] for t in traces])
     assert float(row["node_wait"]) == pytest.approx(waits.mean(), rel=0.15)  # the last are pending
-    text = str(etlgym.Result.load("r.json"))
+    text = etlgym.Result.load("r.json").text("table")
     for words in ("worst arm", "each arm alone", "round-robin's cost", "shared_channel"):
         assert words in text
 

@@ -2,22 +2,27 @@
 
 import os
 import pickle
+import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import digest
+from etlgym.base.files import PathLike, check_writable, digest
 from etlgym.base.seeds import LEADERBOARD, TUNING, seed_list
+from etlgym.base.user_code import content_of
 from etlgym.bench.episode import Episode
-from etlgym.bench.results import Result
+from etlgym.bench.results import Result, changed_design_note
 from etlgym.bench.runner import Job, PackedPolicy, Runner, check_job
+from etlgym.bench.training_results import TrainingResults, trained_networks
 from etlgym.execution.workers import TIMEOUT, Progress, Workers, time_limit
-from etlgym.policies.builtin import baseline_of, read_tuned
+from etlgym.policies.builtin import baseline_of, read_tuned_for
 from etlgym.policies.network import OBSERVATION_OPTIONS
+from etlgym.tasks.identity import DESIGN_OPTIONS
 from etlgym.tasks.serialise import PackedTask
-from etlgym.tasks.suites import TaskLike, chosen_tasks, get_task
+from etlgym.tasks.suites import BUILT_IN_TASKS, TaskLike, chosen_tasks, get_task
 from etlgym.tasks.task import Task
 
 
@@ -69,12 +74,39 @@ def matched_periodic(task: PackedTask, episode: Episode) -> Job:
 def reference_jobs(task: PackedTask, seeds: Iterable[int]) -> list[Job]:
     """The episodes of the task's baseline policy."""
     reference = PackedPolicy.of(_baseline_name(task))
-    parameters = reference.tuned(task.name)
+    parameters = reference.tuned(task)
     return [Job(reference, parameters, task, seed) for seed in seeds]
 
 
 def _baseline_name(task: PackedTask) -> str:
     return baseline_of(pickle.loads(task.payload))
+
+
+def _trace_path(folder: PathLike | None, task: str, seed: int) -> str | None:
+    """A name that is not a built-in task's gets a hash unless it is plain and in lower case.
+
+    So two tasks never share a file, also on a file system that ignores case.
+    """
+    if folder is None:
+        return None
+    stem = re.sub(r"[^A-Za-z0-9_-]+", "-", task)
+    if task not in BUILT_IN_TASKS and stem.lower() != task:
+        stem = f"{stem}-{digest(task)[:6]}"
+    path = Path(folder, f"{stem}-seed-{seed}.npz")
+    check_writable(path)
+    return str(path)
+
+
+def _warn_of_changed_design(tasks: Iterable[TaskLike], options: Mapping[str, Any]) -> None:
+    design = {name: content_of(value) for name, value in options.items() if name in DESIGN_OPTIONS}
+    originals = [get_task(task) for task in tasks] if design else []
+    changed = [
+        name
+        for name, content in design.items()
+        if any(content_of(getattr(task, name)) != content for task in originals)
+    ]
+    if changed:
+        warnings.warn(changed_design_note(changed), stacklevel=3)
 
 
 @dataclass(frozen=True)
@@ -103,16 +135,18 @@ class Evaluation:
         options: Mapping[str, Any] | None = None,
         compare: bool = True,
         timeout: float = TIMEOUT,
+        traces: PathLike | None = None,
     ) -> "Evaluation":
         """Refuse a policy that cannot be made for one of the tasks.
 
         Args:
             tasks: what `pack_tasks` made with `options`.
             tuned: each task's parameters, replacing the shipped ones. `parameters` override them.
+            traces: a folder for the traces of the policy's episodes.
         """
         by_task, task_settings = {}, {}
         for task, source in tasks.items():
-            found = policy.tuned(task.name) if tuned is None else tuned[task.name]
+            found = policy.tuned(task) if tuned is None else tuned[task.name]
             by_task[task.name] = {**found, **(parameters or {})}
             check_policy(policy, task, by_task[task.name], timeout)
             task_settings[task.name] = {
@@ -125,7 +159,18 @@ class Evaluation:
                 "problem": task.identity.problem,
                 "design": task.identity.design,
             }
-        own = [Job(policy, by_task[t.name], t, seed, timeout) for t in tasks for seed in seeds]
+        own = [
+            Job(
+                policy,
+                by_task[t.name],
+                t,
+                seed,
+                timeout,
+                trace_path=_trace_path(traces, t.name, seed),
+            )
+            for t in tasks
+            for seed in seeds
+        ]
         baseline = [job for task in tasks for job in reference_jobs(task, seeds)] if compare else []
         return cls(policy, by_task, task_settings, own_jobs=own, reference_jobs=baseline)
 
@@ -178,11 +223,15 @@ def evaluate(
     compare: bool = True,
     timeout: float | None = TIMEOUT,
     progress: Progress | None = None,
-) -> Result:
+    traces: str | os.PathLike[str] | None = None,
+) -> Result | Any:
     """Run a policy on every task and seed. An interrupted call resumes when it is repeated.
 
+    It returns a `Result`, or for a training folder a `TrainingResults`, which is a list of them.
+
     Args:
-        policy: anything that `make_policy` takes. Each episode gets its own copy.
+        policy: anything that `make_policy` takes, or a folder that `train` wrote. Each episode
+            gets its own copy.
         tasks: names, task files or `Task` objects; the `paper` suite by default.
         seeds: the seeds, or a count of leaderboard seeds; all twenty by default.
         suite: a name in `SUITES`, in place of `tasks`.
@@ -196,26 +245,41 @@ def evaluate(
         timeout: seconds for one episode of the policy; None for no limit. One that takes
             longer, or whose process dies, is a fault.
         progress: called with the episodes done and their total.
+        traces: a folder in which to save each of the policy's episodes, as `TASK-seed-N.npz`.
     """
     workers, chosen = Workers(jobs, scheduler), seed_list(seeds, LEADERBOARD[0])
     limit = time_limit(timeout)
-    packed_tasks = pack_tasks(tasks, options, suite)
-    packed = PackedPolicy.of(policy, trust, parameters, options)
-    found = None if tuned is None else read_tuned(tuned)
-    for task in packed_tasks:
-        if found is not None and task.name not in found:
-            raise InputError(
-                f"{tuned} has no parameters for {task.name}; it has {', '.join(found)}."
-            )
-    evaluation = Evaluation.of(
-        packed,
-        packed_tasks,
-        chosen,
-        parameters=parameters,
-        tuned=found,
-        options=options,
-        compare=compare,
-        timeout=limit,
-    )
-    with Runner(workers, evaluation.key, evaluation.size, progress) as runner:
-        return evaluation.run(runner)
+    given = chosen_tasks(tasks, suite)
+    packed_tasks = pack_tasks(given, options)
+    identities = {task.name: task.identity for task in packed_tasks}
+    networks = trained_networks(policy)
+    runs: list[tuple[Any, PathLike | None]] = [
+        (network, traces and Path(traces, f"seed-{seed}")) for seed, network in networks.items()
+    ]
+    evaluations = []
+    for each, trace_folder in runs or [(policy, traces)]:
+        packed = PackedPolicy.of(each, trust, parameters, options)
+        found = None
+        if tuned is not None:
+            found = read_tuned_for(tuned, packed.name, packed.fingerprint, identities)
+        evaluation = Evaluation.of(
+            packed,
+            packed_tasks,
+            chosen,
+            parameters=parameters,
+            tuned=found,
+            options=options,
+            compare=compare,
+            timeout=limit,
+            traces=trace_folder,
+        )
+        evaluations.append(evaluation)
+    if compare:
+        _warn_of_changed_design(given, options or {})
+    key = digest([evaluation.key for evaluation in evaluations])
+    total = sum(evaluation.size for evaluation in evaluations)
+    with Runner(workers, key, total, progress) as runner:
+        results = [evaluation.run(runner) for evaluation in evaluations]
+    if networks:
+        return TrainingResults(os.fspath(policy), dict(zip(networks, results, strict=True)))
+    return results[0]

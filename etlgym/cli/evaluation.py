@@ -1,5 +1,6 @@
 """`evaluate` and `tune`: score a policy, and search its parameters."""
 
+import textwrap
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -27,28 +28,43 @@ from etlgym.execution.workers import TIMEOUT
 
 if TYPE_CHECKING:
     from etlgym.bench.results import Result
+    from etlgym.bench.training_results import TrainingResults
     from etlgym.bench.tuning import Tuning
 
 
-def _print_result(result: "Result", style: str) -> None:
-    from etlgym.bench.results import FORMATS
+def _print_result(result: "Result | TrainingResults", style: str) -> None:
     from etlgym.bench.tables import printable
     from etlgym.ranking import leaderboard
 
-    _, text_of = FORMATS[style]
-    print(text_of(result), flush=True)
-    if style == "table" and (entries := leaderboard.comparable_entries(result)):
+    print(result if style == "table" else result.text(style), flush=True)
+    if style != "table" or isinstance(result, list):
+        return
+    if entries := leaderboard.comparable_entries(result):
         print(printable(leaderboard.standing(result, entries)))
 
 
-def _save_result(result: "Result", path: Path) -> None:
-    if path.suffix.lower() not in PICTURES:
+def _save_result(result: "Result | TrainingResults", path: Path) -> None:
+    if isinstance(result, list) and path.suffix.lower() in (".json", *PICTURES):
+        result.save_each(path, _save_result)
+        common.note(
+            f"Wrote a file for each training seed K: {path.with_stem(f'{path.stem}-seed-K')}"
+        )
+    elif isinstance(result, list) or path.suffix.lower() not in PICTURES:
         result.save(path)
-        return
-    from etlgym.plots.results import plot_result
-    from etlgym.plots.style import save
+    else:
+        _save_figure(result, path)
 
-    save(plot_result(result), path)
+
+def _save_figure(result: "Result", path: Path) -> None:
+    from etlgym.bench.results import option_notes
+    from etlgym.plots.results import plot_result
+    from etlgym.plots.style import plain, save
+
+    figure = plot_result(result)
+    if notes := option_notes(result):
+        lines = textwrap.wrap(" ".join(notes), width=130)
+        figure.supxlabel("\n".join(map(plain, lines)), fontsize=9)
+    save(figure, path)
 
 
 def evaluate(
@@ -70,8 +86,12 @@ def evaluate(
     scheduler: Scheduler = None,
     trust: Trust = False,
     timeout: Timeout = TIMEOUT,
+    traces: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", help="Save the trace of each of the policy's episodes."),
+    ] = None,
 ) -> None:
-    """Score a policy against the baseline. Run the same command again to resume it."""
+    """Score a policy, or every seed of a training folder. Run the command again to resume it."""
     from etlgym.base.seeds import seed_list
     from etlgym.bench import evaluation
     from etlgym.bench.results import FORMATS
@@ -95,6 +115,7 @@ def evaluate(
                 trust=trust,
                 timeout=timeout,
                 progress=progress,
+                traces=traces,
             )
         saves = [partial(_save_result, result, path) for path in out or []]
         common.write_outputs([partial(_print_result, result, style), *saves])

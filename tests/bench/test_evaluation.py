@@ -122,3 +122,37 @@ def test_a_policy_that_cannot_be_copied_is_refused():
     lock = threading.Lock()
     with pytest.raises(InputError, match="constructor of a class"):
         etlgym.evaluate(lambda observation, info: (lock.locked(), 1), **QUICK)
+
+
+def test_the_traces_of_the_policys_episodes_are_saved(folder):
+    tasks = ["Pendulum-v0", etlgym.get_task("Pendulum-v0").replace(name="../Mine")]
+    quick = {"tasks": tasks, "seeds": [3, 4], "options": {"ticks": 100}}
+    result = etlgym.evaluate("random", **quick, traces="traces")
+    assert result == etlgym.evaluate("random", **quick)
+    assert len(list((folder / "traces").iterdir())) == 4
+    for episode in result.episodes[:2]:
+        trace = etlgym.Trace.load(f"traces/Pendulum-v0-seed-{episode.seed}.npz")
+        assert trace.columns["cost"].mean() == pytest.approx(episode.cost)
+    with pytest.raises(etlgym.InputError, match="Cannot write"):
+        etlgym.evaluate("random", **quick, traces="traces/Pendulum-v0-seed-3.npz")
+
+
+def test_a_tuning_is_checked_against_the_policy_and_the_options(folder):
+    quick = {"tasks": "Pendulum-v0", "seeds": [0], "options": {"ticks": 50}}
+    tuning = etlgym.tune("random", **quick, budget=8)
+    tuning.save("tuned.json")
+    result = etlgym.evaluate("random", **quick, tuned="tuned.json")
+    assert result.parameters["Pendulum-v0"] == tuning.tasks["Pendulum-v0"]["best"]
+    with pytest.raises(etlgym.InputError, match="tuned for random"):
+        etlgym.evaluate("random+random", **quick, tuned="tuned.json")
+    with pytest.warns(UserWarning, match="other options: ticks"):
+        etlgym.evaluate("random", **quick | {"options": {"ticks": 60}}, tuned="tuned.json")
+
+
+def test_a_task_file_with_only_a_base_keeps_the_shipped_parameters(folder):
+    (folder / "mine.toml").write_text('base = "Pendulum-v0"')
+    result = etlgym.evaluate(
+        "input-change+residual", ["Pendulum-v0", "mine.toml"], [0], compare=False
+    )
+    assert result.parameters["mine"] == result.parameters["Pendulum-v0"] != {}
+    assert result.episodes[0].cost == result.episodes[1].cost

@@ -2,7 +2,9 @@
 
 import csv
 import dataclasses
+import html
 import io
+import warnings
 from xml.etree import ElementTree
 
 import pytest
@@ -57,3 +59,45 @@ def test_a_notebook_shows_the_tables():
     result = etlgym.evaluate("random", **QUICK)
     cells = [cell.text for cell in ElementTree.fromstring(result._repr_html_()).iter("td")]
     assert cells[:2] == ["Pendulum-v0", f"{result.summary['Pendulum-v0'].means['cost']:.3f}"]
+
+
+def test_printing_gives_one_table_and_a_saved_report_gives_the_rest(folder):
+    result = etlgym.evaluate("random", **QUICK)
+    table, notes = str(result).split("\n\n")
+    assert f"{result.summary['Pendulum-v0'].means['cost']:.3f}" in table
+    assert f"{result.score:.3f}" in notes
+    result.save("all.txt")
+    assert "predictions" in (folder / "all.txt").read_text() and "predictions" not in table
+
+
+def test_every_form_states_the_changed_options():
+    result = etlgym.evaluate("random", **QUICK)
+    texts = [str(result), *(result.text(style) for style in FORMATS if style != "json")]
+    assert all("ticks=200" in html.unescape(text) for text in texts)
+    unchanged = etlgym.Result.load(DATA / "format-1" / "result.json")
+    assert "changed" not in (str(unchanged) + unchanged.text("csv")).lower()
+
+
+def test_a_changed_design_warns_that_the_baseline_changes_too():
+    quick = {"tasks": "Pendulum-v0", "seeds": [0]}
+    with pytest.warns(UserWarning, match="baseline also runs with the changed capacity"):
+        result = etlgym.evaluate("double-trigger", **quick, options={"ticks": 50, "capacity": 2})
+    assert result.score.value == 1 and "baseline also runs" in str(result)
+    with warnings.catch_warnings(action="error"):
+        etlgym.evaluate("never", **quick, options={"ticks": 50, "capacity": 200})
+        etlgym.evaluate("never", **quick, options={"ticks": 50, "capacity": 2}, compare=False)
+
+
+def test_a_vacuous_or_exceeded_bound_is_stated():
+    result = etlgym.evaluate("random", **QUICK)
+
+    def with_bound(bound, crossings):
+        episodes = [
+            dataclasses.replace(e, bound=bound, crossings=crossings) for e in result.episodes
+        ]
+        return dataclasses.replace(result, episodes=episodes)
+
+    assert "vacuous on Pendulum-v0 (28, with failure at 10)" in str(with_bound(28, 0))
+    assert next(csv.DictReader(io.StringIO(with_bound(28, 0).text("csv"))))["vacuous"] == "True"
+    assert "exceeded the stated bound on Pendulum-v0 (6 ticks)" in str(with_bound(1, 3))
+    assert "bound" not in str(with_bound(9, 0))

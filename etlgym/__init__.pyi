@@ -7,6 +7,7 @@ from .bench.results import Result as Result
 from .bench.sweep import Curve as Curve
 from .bench.sweep import Sweep as Sweep
 from .bench.sweep import sweep as sweep
+from .bench.training_results import TrainingResults as TrainingResults
 from .bench.tuning import tune as tune
 from .calibration import calibrate as calibrate
 from .control.certificates import ClassK as ClassK

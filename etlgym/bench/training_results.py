@@ -54,11 +54,12 @@ def _values(runs: list[list[Episode]], metric: str) -> Array:
 
 
 def _score(runs: list[Result]) -> Estimate | None:
-    if not runs[0].reference_episodes:
-        return None
+    if len(runs) == 1 or not runs[0].reference_episodes:
+        return runs[0].score
     costs = _values([each.episodes for each in runs], "cost")
     baseline = _values([runs[0].reference_episodes], "cost")
-    return statistics.crossed_ratio(statistics.cost_ratio, costs, baseline)
+    ratio = statistics.geometric_ratio(costs.mean(axis=1).tolist(), baseline[:, 0].tolist())
+    return Estimate(ratio.value, None, None)  # its interval would ignore the training seeds
 
 
 def _row(label: str, runs: list[Result]) -> list[str]:
@@ -82,7 +83,7 @@ class TrainingResults(list[Result]):
 
     @property
     def score(self) -> Estimate | None:
-        """The score of the mean cost. Its interval covers training seeds and episode seeds."""
+        """The score of the mean cost. For several seeds, `report` gives its interval."""
         return _score(self)
 
     @property

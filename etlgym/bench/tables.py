@@ -4,6 +4,7 @@ import csv
 import html
 import io
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import starmap
@@ -16,7 +17,17 @@ _LATEX = {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
     **{"*": "{*}", "‖": r"$\|$", "−": "$-$", "≤": r"$\leq$"},
+    **{"≥": r"$\geq$", "±": r"$\pm$", "×": r"$\times$", "→": r"$\to$", "∞": r"$\infty$"},
+    **{"–": "--", "—": "---", "‘": "`", "’": "'", "“": "``", "”": "''", "`": r"\`{}"},
+    **{"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "ł": r"\l{}", "Ł": r"\L{}", "æ": r"\ae{}"},
+    **{'"': r'\texttt{"}', "λ": r"$\lambda$", "Λ": r"$\Lambda$"},
 }
+#: The other Greek letters that LaTeX has, under their Unicode names.
+_GREEK = "αβγδεζηθικμνξπρστυφχψωΓΔΘΞΠΣΥΦΨΩ"
+#: LaTeX's command for each combining accent that its default font encoding has.
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307", "`'^~=u.", strict=True),
+) | dict(zip("\u0308\u030a\u030b\u030c\u0327", '"rHvc', strict=True))
 
 
 def printable(text: str) -> str:
@@ -31,8 +42,23 @@ def markdown_text(text: str) -> str:
     return re.sub(special, lambda match: f"&#{ord(match[0])};", printable(text))
 
 
+def _latex_character(char: str) -> str:
+    if char in _LATEX or char.isascii():
+        return _LATEX.get(char, char)
+    if char in _GREEK:
+        name = unicodedata.name(char).split()[-1]
+        return f"$\\{name.lower() if char.islower() else name.title()}$"
+    letter, *marks = unicodedata.normalize("NFD", char)
+    if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    # XeTeX and LuaTeX define \Umathchar, and take any character. pdfTeX would stop.
+    return rf"\ifdefined\Umathchar {char}\else(U+{ord(char):04X})\fi{{}}"
+
+
 def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in printable(text))
+    """Text that compiles under pdflatex, where a character that it lacks shows as (U+XXXX)."""
+    line = unicodedata.normalize("NFC", printable(text))
+    return "".join(map(_latex_character, line))
 
 
 def html_text(text: str) -> str:

@@ -18,7 +18,7 @@ from etlgym.bench.tables import printable
 from etlgym.env import rendering
 from etlgym.env.core import Info, TriggerEnv
 from etlgym.execution.workers import Progress
-from etlgym.plots.style import BOUND, COLOURS, panels, plain
+from etlgym.plots.style import BOUND, COLOURS, panels, plain, policy_colour
 from etlgym.simulation.trace import Trace
 
 #: Colours in the figure of shared resources.
@@ -43,16 +43,16 @@ def reference_figure(trace: Trace) -> Figure:
     figure, axes = panels(1, 2, 11, 4.4)
     axes[0, 0].remove()
     space = figure.add_subplot(1, 2, 1, projection="3d")
-    space.plot(*trace["site"].T, color=COLOURS[0], linewidth=1, label="path taken")
+    space.plot(*trace["site"].T, color=COLOURS[0], linewidth=1, label="actual")
     space.plot(*trace["reference_site"].T, color=COLOURS[5], linestyle="--", label="reference")
     space.plot(*trace["site"][:1].T, "o", color=COLOURS[0], label="start")
-    space.set(xlabel="x (m)", ylabel="y (m)", zlabel="z (m)", title="Path of the traced point")
+    space.set(xlabel="x (m)", ylabel="y (m)", zlabel="z (m)", title="Cartesian trajectory")
     space.locator_params(nbins=4)
     space.legend(loc="upper left")
     joints = trace["torque"].shape[1]
     for joint in range(joints):
         axes[0, 1].plot(trace["time"], trace["reference"][:, joint], label=f"$q_{{r,{joint + 1}}}$")
-    axes[0, 1].set(xlabel="time (s)", ylabel="position (rad)", title="Joint references")
+    axes[0, 1].set(xlabel="time (s)", ylabel="position (rad)", title="Joint reference trajectories")
     axes[0, 1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 
@@ -67,7 +67,13 @@ def performance_figure(traces: Mapping[str, Trace]) -> Figure:
     )
     for plot, (column, bound, symbol, bound_symbol) in zip(axes[:, 0], rows, strict=True):
         for name, trace in traces.items():
-            plot.semilogy(trace["time"], trace[column], linewidth=0.7, label=plain(name))
+            plot.semilogy(
+                trace["time"],
+                trace[column],
+                linewidth=0.7,
+                color=policy_colour(name),
+                label=plain(name),
+            )
         plot.semilogy(longest["time"], longest[bound], label=f"bound {bound_symbol}", **BOUND)
         plot.set_ylabel(symbol)
         plot.legend(loc="center left", bbox_to_anchor=(1, 0.5))
@@ -105,15 +111,17 @@ def trigger_figure(traces: Mapping[str, Trace]) -> Figure:
     """ρᵘ and ρᶠ, with a mark at each send and each update."""
     figure, axes = panels(len(traces), 2, 11, 0.4 + 2.1 * len(traces), sharex=True)
     sides = (
-        ("send_margin", "sent", r"$\rho^u$", "sends"),
+        ("send_margin", "sent", r"$\rho^u$", "transmissions"),
         ("learn_margin", "learned", r"$\rho^f$", "updates"),
     )
     for row, (name, trace) in zip(axes, traces.items(), strict=True):
         for plot, (column, event, symbol, noun) in zip(row, sides, strict=True):
             values, events = trace[column], trace[event]
             finite = np.isfinite(values)
-            plot.plot(trace["time"][finite], values[finite], linewidth=0.4)
-            plot.plot(trace["time"][events], values[events], ".", color=COLOURS[5], markersize=2.5)
+            plot.plot(
+                trace["time"][finite], values[finite], linewidth=0.4, color=policy_colour(name)
+            )
+            plot.plot(trace["time"][events], values[events], "k.", markersize=2.5)
             plot.axhline(0, color="#555555", linewidth=0.6)
             plot.set_ylabel(symbol)
             if column == "learn_margin":  # it is far larger on the first jobs
@@ -134,29 +142,35 @@ def events_figure(traces: Mapping[str, Trace], window: tuple[float, float] = (6.
     for row, (name, trace) in zip(axes, traces.items(), strict=True):
         for plot, width in zip(row, (0.15, 0.8), strict=True):
             time = trace["time"]
-            plot.plot(time, trace["excess_error"], linewidth=0.6, label=r"$\|d\|$")
+            plot.plot(
+                time,
+                trace["excess_error"],
+                linewidth=0.6,
+                color=policy_colour(name),
+                label=r"$\|d\|$",
+            )
             plot.vlines(
                 time[trace["sent"]],
                 -0.13 * top,
                 -0.03 * top,
-                COLOURS[1],
+                "#555555",
                 linewidth=width,
-                label="send",
+                label="transmission (upper)",
             )
             plot.vlines(
                 time[trace["learned"]],
                 -0.26 * top,
                 -0.16 * top,
-                COLOURS[2],
+                "#000000",
                 linewidth=0.8,
-                label="update",
+                label="update (lower)",
             )
-        counts = f"{trace['sent'].sum()} sends, {trace['learned'].sum()} updates"
+        counts = f"{trace['sent'].sum()} transmissions, {trace['learned'].sum()} updates"
         row[0].set_title(
             f"{plain(name)}: cost {trace['cost'].mean():.2f}, {counts}", fontsize=10, loc="left"
         )
         row[0].set(ylabel="excess error", ylim=(-0.3 * top, 1.1 * top))
-    axes[0, 1].legend(ncols=3, loc="upper right")
+    axes[0, 1].legend(loc="upper right")
     axes[-1, 0].set_xlabel("time (s)")
     axes[-1, 1].set(xlabel="time (s)", xlim=window)
     return figure
@@ -201,12 +215,12 @@ def _draw_fleet(
 
 
 def _sharing_legend() -> list[Any]:
-    areas = {"job waits": _WAIT, "prediction": _PREDICT, "with an update": _LEARN}
+    areas = {"queueing": _WAIT, "prediction": _PREDICT, "prediction and update": _LEARN}
     return [
-        Patch(color=_SEND, label="send"),
+        Patch(color=_SEND, label="transmission"),
         Line2D([], [], color=_REFUSED, marker="x", linestyle="", label="refused"),
         *(Patch(color=colour, label=label) for label, colour in areas.items()),
-        Patch(color=_FAILED, label="fallen"),
+        Patch(color=_FAILED, label="failed"),
     ]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FormatStrFormatter
 
 from etlgym.base.errors import check_name
 from etlgym.bench.episode import Episode
@@ -15,15 +15,30 @@ from etlgym.bench.statistics import Estimate, pareto_front
 from etlgym.bench.sweep import Point, Sweep, value_text
 from etlgym.bench.tuning import Tuning
 from etlgym.control.certificates import Mismatch, Tradeoff
-from etlgym.plots.style import BOUND, COLOURS, panels, plain
+from etlgym.plots.style import (
+    BOUND,
+    MARKERS,
+    choose_scale,
+    panels,
+    plain,
+    policy_colour,
+    policy_colours,
+)
 from etlgym.ranking.leaderboard import comparable_entries
 
 _COUNTS = ("sends", "updates")
+#: The axis label of each metric whose name is not the standard term.
+_LABELS = {
+    "sends": "transmissions",
+    "updates": "model updates",
+    "error_cost": "error term of the cost",
+    "compute_time": "computation time (s)",
+    "rms_error": "RMS error",
+    "settled_error": "steady-state RMS error",
+    "peak_error": "peak error",
+}
 #: What an axis of a sweep can show.
 AXES = ("value", *MEANS)
-#: An axis is logarithmic if its largest number is this many times its smallest.
-_LOG_RATIO = 6
-_MARKERS = "os^Dv"
 _MAX_COLUMNS = 3
 
 
@@ -32,7 +47,7 @@ def _task_panels(tasks: Sequence[str]) -> tuple[Figure, Any]:
     for row, task in zip(axes, tasks, strict=True):
         row[0].set_ylabel("mean error term of the cost")
         for plot, count in zip(row, _COUNTS, strict=True):
-            plot.set_xlabel(count)
+            plot.set_xlabel(_LABELS[count])
             plot.set_title(plain(task), fontsize=10, loc="left")
     return figure, axes
 
@@ -71,8 +86,11 @@ def plot_result(result: Result) -> Figure:
     figure, axes = _task_panels(list(result.tasks))
     baselines = {
         " or ".join(map(plain, result.references)): result.reference_episodes,
-        "periodic, same counts": result.periodic_episodes,
+        "rate-matched periodic": result.periodic_episodes,
     }
+    own_colour, *colours = policy_colours(
+        [result.policy, result.references[0], "periodic+periodic"]
+    )
     for row, task in zip(axes, result.tasks, strict=True):
         for plot, count in zip(row, _COUNTS, strict=True):
             points = [p for entry in entries for p in _mean_point(entry.episodes, task, count)]
@@ -85,7 +103,7 @@ def plot_result(result: Result) -> Figure:
                     label="leaderboard",
                 )
             for (name, episodes), marker, colour in zip(
-                baselines.items(), "s^", COLOURS[1:], strict=False
+                baselines.items(), "s^", colours, strict=True
             ):
                 for x, y in _mean_point(episodes, task, count):
                     plot.plot(x, y, marker, color=colour, label=name)
@@ -96,7 +114,7 @@ def plot_result(result: Result) -> Figure:
                 for m in (means[count], means["error_cost"])
             )
             own = _mean_point(result.episodes, task, count)
-            style = {"fmt": "*" if own else "x", "markersize": 12, "color": COLOURS[0], "zorder": 5}
+            style = {"fmt": "*" if own else "x", "markersize": 12, "color": own_colour, "zorder": 5}
             plot.errorbar(
                 means[count].value,
                 means["error_cost"].value,
@@ -112,13 +130,14 @@ def plot_result(result: Result) -> Figure:
 def tuning_figure(tuning: Tuning) -> Figure:
     """The Pareto-optimal trials in error, sends and updates, and the best trial at each price."""
     figure, axes = _task_panels(list(tuning.tasks))
+    colour = policy_colour(tuning.policy)
     for row, found in zip(axes, tuning.tasks.values(), strict=True):
         for plot, count in zip(row, _COUNTS, strict=True):
             front, sweep = (
                 [(t[count], t["error_cost"]) for t in found[key]] for key in ("front", "sweep")
             )
-            plot.plot(*np.reshape(front, (-1, 2)).T, ".", label=plain(tuning.policy))
-            plot.plot(*np.transpose(sweep), "D", fillstyle="none", label="best at a swept price")
+            plot.plot(*np.reshape(front, (-1, 2)).T, ".", color=colour, label=plain(tuning.policy))
+            plot.plot(*np.transpose(sweep), "kD", fillstyle="none", label="best at a swept price")
             _draw_front(plot, front)
     return _legend(figure, axes)
 
@@ -137,7 +156,10 @@ def tradeoff_figure(curves: Sequence[Tradeoff], task: Mismatch | None = None) ->
     if task is not None:
         plot.plot(1e3 * task.tick, 1e3 * task.job_time, "k*", markersize=11, label="the task")
     plot.set(
-        xlabel="control period ε (ms)", ylabel="longest job Δ⁺ (ms)", xlim=(0, None), ylim=(0, None)
+        xlabel="sampling period ε (ms)",
+        ylabel="maximum computation time Δ⁺ (ms)",
+        xlim=(0, None),
+        ylim=(0, None),
     )
     plot.legend()
     return figure
@@ -157,20 +179,10 @@ def _coordinate(point: Point, task: str, axis: str, numeric: bool) -> tuple[Any,
     return mean.value, mean.value - mean.low, mean.high - mean.value
 
 
-def _choose_scale(plot: Any, side: str, positions: Sequence[Any]) -> None:
-    if isinstance(positions[0], str) or not 0 < _LOG_RATIO * min(positions) <= max(positions):
-        return
-    plot.set(**{f"{side}scale": "log"})
-    axis = getattr(plot, f"{side}axis")
-    wide = max(positions) > 100 * min(positions)
-    axis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
-    axis.set_major_formatter(FormatStrFormatter("%g"))
-    axis.set_minor_formatter(NullFormatter())
-
-
 def _draw_sweep(plot: Any, sweep: Sweep, task: str, axes: dict[str, str]) -> None:
     numeric = _is_numeric(sweep)
     all_positions: dict[str, list[Any]] = {side: [] for side in axes}
+    colours = policy_colours(points[0].result.policy for points in sweep.curves.values())
     for number, (label, points) in enumerate(sweep.curves.items()):
         ordered = sorted(points, key=lambda point: point.value) if numeric else points
         at, error_bars = {}, {}
@@ -180,16 +192,16 @@ def _draw_sweep(plot: Any, sweep: Sweep, task: str, axes: dict[str, str]) -> Non
             )
             error_bars[f"{side}err"] = None if axis == "value" else lengths
             all_positions[side] += at[side]
-        style = {"color": COLOURS[number % len(COLOURS)], "markersize": 4, "linewidth": 1.2}
-        marker = _MARKERS[number % len(_MARKERS)]
+        style = {"color": colours[number], "markersize": 4, "linewidth": 1.2}
+        marker = MARKERS[number % len(MARKERS)]
         plot.errorbar(at["x"], at["y"], marker=marker, label=plain(label), **error_bars, **style)
         for point, x, y in zip(ordered, at["x"], at["y"], strict=True):
             if point.result.summary[task].failures:
                 plot.plot(x, y, "kx", markersize=9, zorder=5, label="an episode failed")
     for side, axis in axes.items():
-        name = (sweep.over or "value") if axis == "value" else axis.replace("_", " ")
+        name = (sweep.over or "value") if axis == "value" else _LABELS.get(axis, axis)
         plot.set(**{f"{side}label": plain(name)})
-        _choose_scale(plot, side, all_positions[side])
+        choose_scale(plot, side, all_positions[side])
     plot.set_title(plain(task), fontsize=10, loc="left")
 
 
@@ -229,10 +241,10 @@ def curves_figure(runs: Mapping[str, Mapping[int, Sequence[Mapping[str, float]]]
         for seed, rows in curves.items():
             steps, scores = zip(*((row["steps"] / 1e6, row["score"]) for row in rows), strict=True)
             plot.plot(steps, scores, ".-", linewidth=1, markersize=4, label=f"seed {seed}")
-        plot.axhline(1.0, label="reference", **BOUND)
+        plot.axhline(1.0, label="baseline", **BOUND)
         plot.set(xlabel="million steps", title=plain(name), yscale="log")
         plot.yaxis.set_major_formatter(FormatStrFormatter("%g"))
         plot.yaxis.set_minor_formatter(FormatStrFormatter("%g"))
         plot.legend()
-    axes[0, 0].set_ylabel("cost / reference's")
+    axes[0, 0].set_ylabel("cost ratio to the baseline")
     return figure

@@ -23,6 +23,7 @@ LAYERS = [
     "ranking",
     "rl",
     "plots",
+    "reports",
     "cli",
 ]
 

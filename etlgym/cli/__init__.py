@@ -15,7 +15,7 @@ from typer import Argument, Option
 from etlgym import __version__
 from etlgym.base.errors import InputError, check_number, lookup
 from etlgym.base.files import shipped
-from etlgym.cli import evaluation, experiment, leaderboard, sweep, training
+from etlgym.cli import evaluation, experiment, leaderboard, report, sweep, training
 
 
 def list_names(
@@ -76,6 +76,7 @@ app = typer.Typer(
 app.command()(experiment.compare)
 app.command("list")(list_names)
 app.command()(evaluation.evaluate)
+app.command()(report.report)
 app.command()(evaluation.tune)
 app.command()(sweep.sweep)
 app.command()(experiment.calibrate)

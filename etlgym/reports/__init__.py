@@ -1,0 +1,1 @@
+"""`etlgym.report`: one table and the figures that compare several methods."""

@@ -49,6 +49,7 @@ nav:
   - How to:
       - Write a policy: policies.md
       - Evaluate and tune: evaluation.md
+      - Make a paper's table and figures: reports.md
       - Sweep a price or a parameter: sweeps.md
       - Use the general policy: general.md
       - Train a network: training.md

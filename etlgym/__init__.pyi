@@ -31,6 +31,8 @@ from .policies.shield import Shield as Shield
 from .policies.shield import ShieldWrapper as ShieldWrapper
 from .policies.shield import smallest_tolerance as smallest_tolerance
 from .ranking.leaderboard import standing as standing
+from .reports.report import Report as Report
+from .reports.report import report as report
 from .rl.api import export_weights as export_weights
 from .rl.api import make_sb3_vec as make_sb3_vec
 from .rl.training import train as train

@@ -67,7 +67,7 @@ def tradeoff_figure(
             linewidth=0.8,
             label=_label(f"{name} ({failed} failed)" if failed else name),
         )
-    plot.set(xlabel="transmissions per episode", ylabel="RMS error")
+    plot.set(xlabel="transmissions per episode", ylabel="steady-state RMS error")
     choose_scale(plot, "x", (x.value for x, _, _ in points.values()))
     choose_scale(plot, "y", (y.value for _, y, _ in points.values()))
     _add_legend(figure, plot)

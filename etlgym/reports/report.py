@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -33,14 +33,14 @@ FILES = (*(f"table{ending}" for ending in FORMATS), *(f"{name}.pdf" for name in 
 #: Each estimate's name in a CSV file, and its heading in the other formats.
 _HEADINGS = {
     "cost": "cost",
-    "rms_error": "RMS error",
+    "error": "error",
     "sends": "transmissions",
     "updates": "updates",
     "ratio": "cost ratio",
     "iqm": "IQM",
     "probability_of_improvement": "P(improvement)",
 }
-_METRICS = ("cost", "rms_error", "sends", "updates")
+_METRICS = ("cost", "error", "sends", "updates")
 _PROFILE_POINTS = 200
 _MAX_METHODS = 50
 
@@ -85,7 +85,10 @@ class Report:
     # Estimates
 
     def _sample(self, method: str, metric: str = "cost") -> Array:
-        return lookup("method", method, self._methods).sample(metric, self.tasks)
+        sample = partial(lookup("method", method, self._methods).sample, tasks=self.tasks)
+        if metric == "error":  # a failed episode has no steady state
+            return np.where(sample("failed"), sample("rms_error"), sample("settled_error"))
+        return sample(metric)
 
     def _paired(
         self, statistic: Callable[[Array, Array], Any], method: str, baseline: str | None
@@ -97,7 +100,7 @@ class Report:
         return statistic, self._sample(method), self._sample(baseline)
 
     def mean(self, method: str, metric: str = "cost") -> Estimate:
-        """The mean over all episodes of "cost", "rms_error", "sends" or "updates"."""
+        """The mean over all episodes of "cost", "error", "sends" or "updates"."""
         check_name("metric", metric, _METRICS)
         return statistics.crossed_estimate(np.mean, self._sample(method, metric), minimum=0.0)
 
@@ -168,8 +171,8 @@ class Report:
             if count > 1
             else f"Means over {', '.join(self.tasks)}, on seed {seeds[0]}. One episode seed gives "
             "no intervals.",
-            f"The cost ratio, the interquartile mean (IQM) and P(improvement) are relative to "
-            f"{self.baseline}.",
+            "The error is the steady-state RMS error. The cost ratio, the interquartile mean (IQM) "
+            f"and P(improvement) are relative to {self.baseline}.",
         ]
         for name, method in self._methods.items():
             runs = len(method.runs)
@@ -187,7 +190,8 @@ class Report:
                 notes.append(
                     f"{name} failed in {failed} of {len(method.episodes)} episodes"
                     f"{f', {faults} of them by a fault in the code' * bool(faults)}. The cost "
-                    "includes the charge for failure; the error and the counts stop at the failure."
+                    "includes the charge for failure; the error and the counts run from the "
+                    "start to the failure."
                 )
         return notes
 
@@ -288,7 +292,7 @@ class Report:
             return self._profile_figure()
         if name == "tradeoff":
             points = {
-                method: (each["sends"], each["rms_error"], self._failures(method))
+                method: (each["sends"], each["error"], self._failures(method))
                 for method, each in self._estimates.items()
             }
             return figures.tradeoff_figure(points, self.colours)

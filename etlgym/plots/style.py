@@ -50,7 +50,10 @@ def policy_colour(policy: str) -> str:
     """The colour of a policy in every figure. It depends on the policy's name alone."""
     if policy in _POLICY_COLOURS:
         return _POLICY_COLOURS[policy]
-    lightness, hue = divmod(zlib.crc32(policy.encode(errors="replace")) % (3 * 360), 360)
+    # SEND+LEARN rules are yellow to green and the rest blue to red, so that the two never meet.
+    first, span = (45, 120) if "+" in policy else (200, 170)
+    lightness, offset = divmod(zlib.crc32(policy.encode(errors="replace")) % (3 * span), span)
+    hue = (first + offset) % 360
     return to_hex(colorsys.hls_to_rgb(hue / 360, 0.3 + 0.07 * lightness, 0.75))
 
 

@@ -90,8 +90,8 @@ def profile_figure(
             plot.fill_between(
                 thresholds, *band, step="post", color=colours[name], alpha=0.15, linewidth=0
             )
-    plot.set_xlabel(_label(f"τ, relative to the mean cost of {baseline}"))
-    plot.set(ylabel="fraction of episodes with cost ≤ τ", ylim=(-0.02, 1.02))
+    plot.set_xlabel(_label(f"τ (cost / mean of {baseline})"))
+    plot.set(ylabel="fraction of episodes ≤ τ", ylim=(-0.02, 1.02))
     choose_scale(plot, "x", thresholds)
     _add_legend(figure, plot)
     return figure

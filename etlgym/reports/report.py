@@ -41,6 +41,7 @@ _HEADINGS = {
     "probability_of_improvement": "P(improvement)",
 }
 _METRICS = ("cost", "error", "sends", "updates")
+_DECIMALS = {"sends": 0, "updates": 1, "probability_of_improvement": 2}
 _PROFILE_POINTS = 200
 _MAX_METHODS = 50
 
@@ -119,7 +120,9 @@ class Report:
     def probability_of_improvement(self, method: str, baseline: str | None = None) -> Estimate:
         """The probability that an episode costs less than one of the baseline on the same task."""
         paired = self._paired(statistics.probability_of_improvement, method, baseline)
-        return statistics.crossed_estimate(*paired, minimum=0.0, maximum=1.0)
+        estimate = statistics.crossed_estimate(*paired, minimum=0.0, maximum=1.0)
+        # At 0 and at 1 the jackknife's variance is zero, however few the seeds are.
+        return estimate if 0 < estimate.value < 1 else Estimate(estimate.value, None, None)
 
     def profile(
         self, method: str, thresholds: Sequence[float] | Array
@@ -181,10 +184,11 @@ class Report:
 
     def _caveats(self) -> list[str]:
         """Changed options and failed episodes."""
-        notes = []
+        changes: dict[str, list[str]] = {}
+        for name in filter(self._changed_options, self._methods):
+            changes.setdefault(self._changed_options(name), []).append(name)
+        notes = [f"Changed options of {', '.join(names)}: {c}." for c, names in changes.items()]
         for name, method in self._methods.items():
-            if changed := self._changed_options(name):
-                notes.append(f"Changed options of {name}: {changed}.")
             if failed := self._failures(name):
                 faults = sum(bool(episode.fault) for episode in method.episodes)
                 notes.append(
@@ -198,7 +202,7 @@ class Report:
     def _rows(self) -> Iterable[tuple[str, list[tuple[str, str]]]]:
         """Each method's name, and the value and the interval in each of its cells."""
         for name, estimates in self._estimates.items():
-            cells = {key: _cell(estimate) for key, estimate in estimates.items()}
+            cells = {key: _cell(key, estimate) for key, estimate in estimates.items()}
             if name == self.baseline:
                 cells |= {"ratio": ("1", ""), "probability_of_improvement": ("-", "")}
             yield name, list(cells.values())
@@ -213,7 +217,7 @@ class Report:
             [
                 r"% Needs \usepackage{booktabs}",
                 *(f"% {printable(note)}" for note in self._descriptions()),
-                r"\begingroup\footnotesize\setlength{\tabcolsep}{4pt}",
+                r"\begingroup\footnotesize\setlength{\tabcolsep}{3pt}",
                 Table(["method", *_HEADINGS.values()], rows).latex(),
                 *(rf"\par\smallskip {latex_text(note)}" for note in self._caveats()),
                 r"\par\endgroup",
@@ -342,10 +346,11 @@ def figure_in(path: Path, figure: str | None = None) -> str | None:
     return named[0]
 
 
-def _cell(estimate: Estimate) -> tuple[str, str]:
-    """The value to three significant digits, and its interval to as many decimals."""
+def _cell(column: str, estimate: Estimate) -> tuple[str, str]:
+    """The value and its interval, to the column's decimals or to three significant digits."""
     value, low, high = estimate
-    decimals = max(0, 2 - math.floor(math.log10(value))) if 0 < value < math.inf else 0
+    significant = 2 - math.floor(math.log10(value)) if 0 < value < math.inf else 0
+    decimals = _DECIMALS.get(column, max(3, significant))
     interval = "" if low is None else f"[{low:.{decimals}f}, {high:.{decimals}f}]"
     return f"{value:.{decimals}f}", interval
 

@@ -105,6 +105,7 @@ def test_failures_are_mentioned_and_do_not_lower_the_error(rule):
     failed = scaled(rule, 5, failed=True, settled_error=0.0, rms_error=4.0)
     report = etlgym.report({"bad": failed, "rule": rule})
     assert report.mean("bad", "error").value == 4
+    assert report.probability_of_improvement("bad") == (0, None, None)
     for form in ("table", "markdown", "html", "latex"):
         assert "bad failed in 3 of 3 episodes" in report.text(form)
 

@@ -51,7 +51,7 @@ def test_a_report_gives_the_inter_event_times_and_a_file_keeps_them(folder):
     result = etlgym.evaluate(
         "periodic+periodic", "Pendulum-v0", 2, parameters=periods, options={"ticks": 51}
     )
-    lines = str(result).splitlines()
+    lines = result.text("table").splitlines()
     heading = next(number for number, line in enumerate(lines) if "shortest send gap" in line)
     assert lines[heading + 2].split() == ["Pendulum-v0", "10", "12.5", "[12.5,", "12.5]", "-", "-"]
     result.save("r.json")

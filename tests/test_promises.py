@@ -116,3 +116,8 @@ def test_a_stored_recipe_task_file_and_checkpoint_resume(folder):
 def test_an_option_that_is_an_etlgym_object_keeps_its_released_fingerprint():
     packed = with_released_module_names(pack("It", etlgym.ClassK(abs, abs, abs)))
     assert digest(packed) == "b7e14c5239babe1fa1a7472e6120ce1a"
+
+
+def test_a_released_result_that_ran_without_tuned_parameters_still_holds(monkeypatch):
+    monkeypatch.chdir(DATA / "format-2" / "base-only")
+    assert verify("result.json").holds

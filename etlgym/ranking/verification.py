@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import random
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from etlgym.bench.outcome import Format1Outcome
 from etlgym.bench.results import FORMAT, Result
 from etlgym.bench.runner import Job, PackedPolicy, Runner
 from etlgym.execution.workers import TIMEOUT, Progress, Workers, time_limit
+from etlgym.policies.builtin import find_builtin
 from etlgym.policies.loading import SHIELDED, kind_of, split_shield
 from etlgym.simulation.cost import ERROR_CAP
 from etlgym.tasks.identity import Identity, differences
@@ -171,6 +173,15 @@ def _tasks_of(result: Result) -> dict[str, PackedTask]:
     return tasks
 
 
+def _as_it_ran(job: Job, result: Result, parameters: Mapping[str, Any]) -> Job:
+    """Before format 3, shipped parameters were found only by the task's name."""
+    name = job.task.name
+    if job.policy.kind != "built-in" or "problem" in result.tasks[name] or job.policy.tuned(name):
+        return job
+    defaults = find_builtin(job.policy.source()).defaults
+    return dataclasses.replace(job, parameters={**defaults, **parameters})
+
+
 def _only_stored(found: Any, stored: Any) -> Any:
     """The recomputed summaries, without the metrics that were added after the file was written."""
     if not (isinstance(found, dict) and isinstance(stored, dict)):
@@ -246,12 +257,15 @@ def verify(
     wanted = {(task, seed) for task in tasks for seed in shared.draw(task, seeds, sample)}
     own = {(e.task, e.seed): e for e in result.episodes}
     baseline_jobs = {
-        (name, job.seed): job for name, task in tasks.items() for job in reference_jobs(task, seeds)
+        (name, job.seed): _as_it_ran(job, result, {})
+        for name, task in tasks.items()
+        for job in reference_jobs(task, seeds)
     }
     groups = {
         "the policy": [
-            (e, Job(policy, result.parameters[e.task], tasks[e.task], e.seed, limit))
+            (e, _as_it_ran(Job(policy, given, tasks[e.task], e.seed, limit), result, given))
             for e in result.episodes
+            for given in [result.parameters[e.task]]
         ],
         "the baseline": [(e, baseline_jobs[e.task, e.seed]) for e in result.reference_episodes],
         _PERIODIC: [

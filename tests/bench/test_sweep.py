@@ -170,6 +170,13 @@ def test_a_report_names_the_changed_options_that_were_not_swept(prices, style):
     assert next(csv.DictReader(prices.to_csv().splitlines()))["changed_options"] == "ticks=60"
 
 
+def test_a_copy_of_a_built_in_task_is_swept_with_the_tuned_parameters(folder):
+    (folder / "copy.toml").write_text(f'base = "{TASK}"')
+    (point,) = etlgym.sweep(RULE, {"send_price": [1.0]}, [TASK, "copy.toml"], 1).points
+    assert point.result.parameters["copy"] == point.result.parameters[TASK]
+    assert point.result.episodes[0].cost == point.result.episodes[1].cost
+
+
 def test_a_label_stays_text(folder):
     label = "=<b>$x^$</b>"
     found = etlgym.sweep(Curve("never", label=label), {"labels": ["direct"]}, **SHORT)

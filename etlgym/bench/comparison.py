@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from etlgym.bench.episode import Episode, play
+from etlgym.bench.outcome import is_vacuous
 from etlgym.bench.runner import PackedPolicy
 from etlgym.bench.tables import Table, markdown_text
 from etlgym.env.core import TriggerEnv
@@ -40,13 +41,12 @@ _MONITOR_NOTE = (
 )
 
 
-def is_vacuous(bound: float | None, task: Task) -> bool:
-    """A bound at or above `failure_error` holds in every episode that does not fail."""
-    return bound is not None and bound >= task.failure_error
-
-
 def bound_text(bound: float | None, task: Task) -> str:
-    return "-" if bound is None else f"{bound:.3g}" + " (vacuous)" * is_vacuous(bound, task)
+    return (
+        "-"
+        if bound is None
+        else f"{bound:.3g}" + " (vacuous)" * is_vacuous(bound, task.failure_error)
+    )
 
 
 def _largest_bound(episodes: list[Episode]) -> float | None:
@@ -109,7 +109,11 @@ class Comparison:
             ],
         }
         found = [f"{what} under {', '.join(names)}" for what, names in violations.items() if names]
-        vacuous = [n for n, each in bounded.items() if is_vacuous(_largest_bound(each), self.task)]
+        vacuous = [
+            n
+            for n, each in bounded.items()
+            if is_vacuous(_largest_bound(each), self.task.failure_error)
+        ]
         informative = [name for name in bounded if name not in vacuous]
         if found:
             verdict = f"The guarantees did not all hold: {'; '.join(found)}."

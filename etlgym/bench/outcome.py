@@ -43,6 +43,11 @@ def versions() -> dict[str, str]:
     return {"etlgym": __version__, "python": platform.python_version(), **installed}
 
 
+def is_vacuous(bound: float | None, failure_error: float) -> bool:
+    """A bound at or above `failure_error` holds in every episode that does not fail."""
+    return bound is not None and bound >= failure_error
+
+
 def _costs_by_task(episodes: Sequence[Episode], tasks: Sequence[str]) -> list[list[float]]:
     """(tasks, seeds) costs, with the seeds in order so that two policies pair up."""
     ordered = sorted(episodes, key=lambda episode: episode.seed)
@@ -194,8 +199,7 @@ class Outcome:
 
     def vacuous(self, task: str) -> bool:
         """Whether the stated bound is at or above `failure_error`, and so rules out no error."""
-        bound = self.summary[task].bound
-        return bound is not None and bound >= self.failure_error(task)
+        return is_vacuous(self.summary[task].bound, self.failure_error(task))
 
     def ratio_to(
         self, others: "Outcome | Sequence[Episode]", tasks: Sequence[str] | None = None

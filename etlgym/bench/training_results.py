@@ -54,12 +54,11 @@ def _values(runs: list[list[Episode]], metric: str) -> Array:
 
 
 def _score(runs: list[Result]) -> Estimate | None:
-    if len(runs) == 1 or not runs[0].reference_episodes:
-        return runs[0].score
+    if not runs[0].reference_episodes:
+        return None
     costs = _values([each.episodes for each in runs], "cost")
     baseline = _values([runs[0].reference_episodes], "cost")
-    ratio = statistics.geometric_ratio(costs.mean(axis=1).tolist(), baseline[:, 0].tolist())
-    return Estimate(ratio.value, None, None)  # its interval would ignore the training seeds
+    return statistics.crossed_ratio(statistics.cost_ratio, costs, baseline)
 
 
 def _row(label: str, runs: list[Result]) -> list[str]:
@@ -83,7 +82,7 @@ class TrainingResults(list[Result]):
 
     @property
     def score(self) -> Estimate | None:
-        """The score of the mean cost. For several seeds, `report` gives its interval."""
+        """The score of the mean cost. Its interval covers training seeds and episode seeds."""
         return _score(self)
 
     @property

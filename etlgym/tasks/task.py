@@ -21,6 +21,7 @@ from etlgym.plants.robot import Robot
 from etlgym.tasks.delays import DELAYS
 
 _LARGE = 1e6
+_TIME_UNITS = ("s", "ms", "us", "ns")
 #: In seconds.
 LONGEST_LATENCY = 1.0
 _MOTION_FORMS = (
@@ -276,6 +277,33 @@ class Task:
         meaning="your own [control law](controller.md), in place of computed-torque control",
         importable=True,
         accepts='a function of an etlgym.ControlInput, or "file.py:name" of one',
+    )
+
+    # How to read a trajectory's file, where its headings do not say
+    time_column: str | int | None = option(
+        None,
+        meaning="the column that holds the time: its heading, or its number from 1",
+        limits=(1, 100_000),
+    )
+    time_unit: str | None = option(None, meaning="the unit of that time", names=_TIME_UNITS)
+    position_columns: tuple[str | int, ...] | None = option(
+        None,
+        meaning="the column of each joint, or of x, y and z; in a ROS bag, each joint's name",
+        limits=(1, 100_000),
+        length=(1, 32),
+    )
+    degrees: bool | None = option(None, meaning="whether the file's angles are in degrees")
+    topic: str | None = option(None, meaning="the `sensor_msgs/JointState` topic of a ROS bag")
+
+    # How to read a network log, where its headings do not say
+    delay_column: str | int | None = option(
+        None,
+        meaning="the column that holds the delay: its heading, or its number from 1",
+        limits=(1, 100_000),
+    )
+    delay_unit: str | None = option(None, meaning="the unit of that delay", names=_TIME_UNITS)
+    round_trip: bool | None = option(
+        None, meaning="whether the delays are round trips, which are halved, or one-way"
     )
 
     def __post_init__(self) -> None:

@@ -1,6 +1,5 @@
 """`evaluate` and `tune`: score a policy, and search its parameters."""
 
-import textwrap
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -56,15 +55,10 @@ def _save_result(result: "Result | TrainingResults", path: Path) -> None:
 
 
 def _save_figure(result: "Result", path: Path) -> None:
-    from etlgym.bench.results import option_notes
     from etlgym.plots.results import plot_result
-    from etlgym.plots.style import plain, save
+    from etlgym.plots.style import save
 
-    figure = plot_result(result)
-    if notes := option_notes(result):
-        lines = textwrap.wrap(" ".join(notes), width=130)
-        figure.supxlabel("\n".join(map(plain, lines)), fontsize=9)
-    save(figure, path)
+    save(plot_result(result), path)
 
 
 def evaluate(

@@ -1,5 +1,6 @@
 """Figures of results: Pareto fronts, the paper's trade-off, sweeps and learning curves."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from matplotlib.ticker import FormatStrFormatter
 from etlgym.base.errors import check_name
 from etlgym.bench.episode import Episode
 from etlgym.bench.outcome import MEANS
-from etlgym.bench.results import Result
+from etlgym.bench.results import Result, option_notes
 from etlgym.bench.statistics import Estimate, pareto_front
 from etlgym.bench.sweep import Point, Sweep, value_text
 from etlgym.bench.tuning import Tuning
@@ -162,6 +163,9 @@ def tradeoff_figure(curves: Sequence[Tradeoff], task: Mismatch | None = None) ->
         ylim=(0, None),
     )
     plot.legend()
+    if notes := option_notes(result):
+        lines = textwrap.wrap(" ".join(notes), width=130)
+        figure.supxlabel("\n".join(map(plain, lines)), fontsize=9)
     return figure
 
 

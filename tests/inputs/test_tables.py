@@ -6,6 +6,7 @@ import pytest
 from helpers import ENCODINGS
 
 from etlgym import InputError
+from etlgym.base.files import MAX_TEXT_BYTES
 from etlgym.inputs.tables import MAX_ROWS, read_csv, read_npy
 
 TEXT = "time,a,b\n0.5,-1.25,2\n0.75,1e-3,3\n1,0.5,4\n"
@@ -79,7 +80,7 @@ def test_a_damaged_table_is_refused_with_its_cause(folder, text, cause):
 @pytest.mark.parametrize("read", [read_csv, read_npy])
 def test_a_huge_file_is_refused_without_being_read(folder, read):
     (folder / "log").touch()
-    os.truncate("log", 2**36)
+    os.truncate("log", MAX_TEXT_BYTES + 1)  # not sparse on Windows
     with pytest.raises(InputError, match="limit of 64 MiB"):
         read("log")
 

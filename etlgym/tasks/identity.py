@@ -15,8 +15,8 @@ import numpy as np
 from etlgym.base.files import digest
 from etlgym.base.user_code import code_of, content_of
 from etlgym.inputs.motion_log import BUILT_IN
-from etlgym.inputs.network_log import one_way_delays
 from etlgym.tasks.calibration import SIGNATURE_PARTS, Signature, load_calibration
+from etlgym.tasks.links import NETWORK_READING_OPTIONS, delays_of
 from etlgym.tasks.scenario import MODELS, Scenario
 from etlgym.tasks.suites import BUILT_IN_TASKS, code_in
 from etlgym.tasks.task import Task
@@ -72,10 +72,10 @@ def _is_users(name: str, value: Any) -> bool:
 
 def _option_content(task: Task, name: str) -> Any:
     value = getattr(task, name)
-    if value is None:
+    if value is None or name in NETWORK_READING_OPTIONS:
         return None
     if name == "network":
-        return content_of(np.array(one_way_delays(value), dtype=float))
+        return content_of(np.array(delays_of(task), dtype=float))
     if name == "initial_data" and isinstance(value, tuple | list):
         return [content_of(np.array(each, dtype=float)) for each in value]
     if name == "calibration" and not (isinstance(value, str) and value in BUILT_IN_TASKS):

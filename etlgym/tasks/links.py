@@ -12,6 +12,9 @@ from etlgym.base.seeds import BLOCK, generator
 from etlgym.inputs.network_log import one_way_delays
 from etlgym.tasks.task import LONGEST_LATENCY, Task
 
+#: They only say how to read `network`, so they are in neither an identity nor a portable task.
+NETWORK_READING_OPTIONS = ("delay_column", "delay_unit", "round_trip")
+
 
 class LinkBlock(NamedTuple):
     """The link's state on each tick of a block, whether or not a command is sent."""
@@ -107,8 +110,16 @@ class ReplayedLink:
         )
 
 
+def delays_of(task: Task) -> tuple[float | None, ...] | None:
+    """The one-way delays of a task's `network` in seconds, with None for each loss.
+
+    A task that takes these as its `network` must leave `NETWORK_READING_OPTIONS` unset.
+    """
+    return one_way_delays(task.network)
+
+
 def _replayed(task: Task) -> ReplayedLink:
-    delays = np.array(one_way_delays(task.network), dtype=float)
+    delays = np.array(delays_of(task), dtype=float)
     arrived = delays <= LONGEST_LATENCY
     if not arrived.any():
         raise InputError(

@@ -17,9 +17,9 @@ import numpy as np
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import check_format, checking_contents, digest, read_text, write_text
 from etlgym.base.user_code import code_of, is_library, load_attribute, pack
-from etlgym.inputs.network_log import one_way_delays
 from etlgym.tasks.calibration import Calibration
 from etlgym.tasks.identity import Identity, identity_of
+from etlgym.tasks.links import NETWORK_READING_OPTIONS, delays_of
 from etlgym.tasks.motions import portable_motion
 from etlgym.tasks.scenario import portable_robot, resolve
 from etlgym.tasks.setup import Setup
@@ -217,8 +217,11 @@ class PackedTask:
         identity = identity_of(task, setup.scenario if setup else None)
         if setup:
             changes = portable_motion(task, setup.scenario.robot)
-            changes["network"] = one_way_delays(task.network)
+            changes["network"] = delays_of(task)
+            changes |= dict.fromkeys(NETWORK_READING_OPTIONS)
             for name in _non_default_options(task):
+                if name in NETWORK_READING_OPTIONS:
+                    continue
                 value = changes.get(name, getattr(task, name))
                 if name in PLUGGABLE and isinstance(value, str) and ":" in value:
                     changes[name], value = resolve(value, {}), code_of(value)

@@ -125,6 +125,9 @@ def plot_result(result: Result) -> Figure:
                 **style,
             )
             _draw_front(plot, points + own)
+    if notes := option_notes(result):
+        lines = textwrap.wrap(" ".join(notes), width=130)
+        figure.supxlabel("\n".join(map(plain, lines)), fontsize=9)
     return _legend(figure, axes)
 
 
@@ -163,9 +166,6 @@ def tradeoff_figure(curves: Sequence[Tradeoff], task: Mismatch | None = None) ->
         ylim=(0, None),
     )
     plot.legend()
-    if notes := option_notes(result):
-        lines = textwrap.wrap(" ".join(notes), width=130)
-        figure.supxlabel("\n".join(map(plain, lines)), fontsize=9)
     return figure
 
 

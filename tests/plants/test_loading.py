@@ -58,11 +58,12 @@ def test_a_packages_meshes_are_found(folder):
     assert mass == pytest.approx(2 + 1000 * 0.3 * 0.1 * 0.1 / 6)
 
 
-def test_meshes_past_the_limit_are_refused(folder):
+def test_meshes_past_the_limit_are_refused(folder, monkeypatch):
+    assert loading.MAX_MESH_BYTES == 512 * 2**20
+    monkeypatch.setattr(loading, "MAX_MESH_BYTES", 2**20)
     file = with_mesh(folder)
-    with open(folder / "arm_description" / "meshes" / "tool.obj", "wb") as mesh:
-        mesh.truncate(loading.MAX_MESH_BYTES + 1)
-    with pytest.raises(InputError, match="limit of 512 MiB"):
+    (folder / "arm_description" / "meshes" / "tool.obj").write_bytes(bytes(2**20 + 1))
+    with pytest.raises(InputError, match="limit of 1 MiB"):
         load_robot(file)
 
 

@@ -58,6 +58,8 @@ class Robot:
     site: int
     #: The positions that `start` gives, or else the model's own.
     rest: Vector
+    #: The highest speed that the model states for each joint, or infinity.
+    speed_limits: Vector
 
     @property
     def joints(self) -> int:
@@ -117,7 +119,10 @@ def load_robot(
     rest = pose[full_model.jnt_qposadr[controlled]]
     warn_of_stiff_damping(model, rest)
     ranges = np.where(model.jnt_limited[:, None], model.jnt_range, [-np.inf, np.inf])
-    robot = Robot(model, limits, ranges, _friction(model), _site_index(model, site), rest)
+    speeds = custom_numbers(model, "speed_limit")
+    if speeds is None:
+        speeds = np.full(model.nv, np.inf)
+    robot = Robot(model, limits, ranges, _friction(model), _site_index(model, site), rest, speeds)
     if start is not None:
         robot.check_within_ranges("The start", rest[None])
     return robot
@@ -139,6 +144,7 @@ def robot_from_equations(
         friction=np.zeros((3, joints)),
         site=-1,
         rest=np.zeros(joints) if start is None else per_joint("start", start, joints),
+        speed_limits=np.full(joints, np.inf),
     )
 
 

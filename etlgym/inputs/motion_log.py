@@ -11,7 +11,8 @@ import numpy as np
 
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.records import Matrix
-from etlgym.inputs.tables import MAX_ROWS, read_csv, read_npy, time_unit, words
+from etlgym.inputs.headings import named_unit, words
+from etlgym.inputs.tables import MAX_ROWS, read_csv, read_npy
 from etlgym.plants.trajectory import panda_path, pendulum_swing
 
 #: What a task accepts. It keeps a path as text, and a number, list or array as tuples.
@@ -96,7 +97,8 @@ def _csv_rows(path: str, names: Sequence[str]) -> Matrix:
         columns = [headings.index(name) for name in wanted if headings.index(name) != time_column]
     _check_width(path, 1 + len(columns), names)
     times = table.numbers(time_column)
-    seconds = (times - times[0]) * time_unit(table.headings[time_column], default=1.0)
+    unit = named_unit(table.headings[time_column], "time")
+    seconds = (times - times[0]) * (unit.size if unit else 1.0)
     return np.column_stack([seconds, *map(table.numbers, columns)])
 
 

@@ -14,14 +14,13 @@ import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Vector
+from etlgym.inputs.headings import named_unit, words
 from etlgym.inputs.tables import (
     MAX_ROWS,
     Table,
     file_digest,
     read_csv,
     read_lines,
-    time_unit,
-    words,
 )
 
 #: What a task accepts. It keeps a path as text, and delays as a tuple with None for a loss.
@@ -196,7 +195,8 @@ def _csv_delays(path: str) -> Vector:
     column = _delay_column(table)
     heading, delays = table.headings[column], table.numbers(column, _LOSS_MARKERS)
     delays[(delays < 0) | _flagged_losses(table)] = math.nan
-    unit = time_unit(heading, default=0.0)
+    named = named_unit(heading, "time")
+    unit = named.size if named else 0.0
     if not unit and np.mean(delays >= 1) > np.mean(delays < 1):
         warnings.warn(
             f"{path} names no unit, and its delays are too long for seconds, so they are read as "

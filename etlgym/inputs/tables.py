@@ -9,7 +9,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TypeAlias
@@ -19,6 +19,7 @@ import numpy as np
 from etlgym.base.errors import InputError
 from etlgym.base.files import MAX_TEXT_BYTES, PathLike, read_text
 from etlgym.base.records import Matrix, Vector
+from etlgym.inputs.headings import UNITS, Unit, named_unit
 
 #: Tuples, because the garbage collector would scan a million lists repeatedly.
 Row: TypeAlias = tuple[str, ...]
@@ -28,13 +29,14 @@ _MAX_LINE_LENGTH = 10_000
 #: In order of preference. A space stands for any run of spaces.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 50
-#: Seconds in each unit of time that a heading may name.
-_TIME_UNITS = {
-    1.0: {"s", "sec", "secs", "seconds"},
-    1e-3: {"ms", "msec", "millis", "milliseconds"},
-    1e-6: {"us", "µs", "μs", "usec", "micros", "microseconds"},
-    1e-9: {"ns", "nsec", "nanos", "nanoseconds"},
-}
+#: A number with a unit after it, as in "0.02 sec".
+_QUANTITY = re.compile(r"(.*\d)\s?([^\W\d_]+|°)")
+#: A cell that describes its column, as in "Unit: rad".
+_METADATA = re.compile(r"([^\W\d][\w ]*): (.*)")
+#: A line that ends inside a quoted cell, and one that closes such a cell.
+_OPEN_QUOTE = re.compile(r'(?:^|[\t;|, ])"(?:[^"]|"")*$')
+_CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*" *(?:[\t;|, ]|$)')
+_RULE = re.compile(r" *[-=_]{4}[-=_+|,;\s]*")
 
 
 def _check_size(path: PathLike) -> None:
@@ -103,29 +105,32 @@ def _parse_number(cell: str) -> float:
     return date_time.replace(tzinfo=date_time.tzinfo or UTC).timestamp()
 
 
-def _is_number(cell: str) -> bool:
-    return math.isfinite(_parse_number(cell))
+def _quantity(cell: str) -> tuple[str, Unit | None]:
+    """A cell's number and its unit, or the whole cell and None if it has no unit."""
+    match = _QUANTITY.fullmatch(cell) if len(cell) < 50 else None
+    if match and match[2].lower() in UNITS and math.isfinite(_parse_number(match[1])):
+        return match[1], UNITS[match[2].lower()]
+    return cell, None
 
 
-def words(heading: str) -> list[str]:
-    """The words of a heading in lower case: "Time_ms" and "timeMs" both give time and ms."""
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower())
-
-
-def time_unit(heading: str, default: float) -> float:
-    """The seconds in the unit that a heading names."""
-    named = (unit for unit, names in _TIME_UNITS.items() if names.intersection(words(heading)))
-    return next(named, default)
+def is_number(cell: str) -> bool:
+    return math.isfinite(_parse_number(cell)) or _quantity(cell)[1] is not None
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text. `headings` are empty strings if the file has none."""
+    """Cells as text. `headings` are empty strings if the file has none.
+
+    A heading includes a unit that was in a row under it, or in the column's cells. `preamble` and
+    `footer` are the lines of text above and below the data.
+    """
 
     path: PathLike
     headings: list[str]
     rows: list[Row]
     line_numbers: list[int]
+    preamble: Sequence[str] = ()
+    footer: Sequence[str] = ()
 
     def cells(self, column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in self.rows]
@@ -170,19 +175,21 @@ def _detect_separator(lines: Sequence[str]) -> str:
         if 2 * sum(separator in line for line in sample) < len(sample):
             return 0.0
         cells = [cell for line in sample for cell in _split(line, separator) if cell]
-        return sum(map(_is_number, cells)) / max(len(cells), 1)
+        return sum(map(is_number, cells)) / max(len(cells), 1)
 
     best = max(_SEPARATORS, key=numeric_fraction)
+    if best == " " and all(_quantity(line)[1] for line in sample if line[0].isdigit()):
+        best = "\t" if any(_quantity(line)[1] for line in sample) else best  # "12 ms" is one cell
     # Under a single heading, 12,5 is one number.
     if best == "," and "," not in lines[0] and all(line.count(",") <= 1 for line in lines):
-        return best if any("." in line for line in sample) or _is_number(lines[0]) else "\t"
+        return best if any("." in line for line in sample) or is_number(lines[0]) else "\t"
     return best
 
 
 def _first_data_row(rows: list[Row], missing: Collection[str]) -> int | None:
     """The first row that has a value in the first column of numbers. Those above it are text."""
     sample = rows[-_SAMPLE_LINES:]
-    counts = Counter(c for row in sample for c, cell in enumerate(row) if _is_number(cell))
+    counts = Counter(c for row in sample for c, cell in enumerate(row) if is_number(cell))
     if not counts:
         return None
     numeric = sorted(c for c, count in counts.items() if 2 * count > max(counts.values()))
@@ -190,7 +197,7 @@ def _first_data_row(rows: list[Row], missing: Collection[str]) -> int | None:
     with_value = (
         index
         for index, row in enumerate(rows)
-        if len(row) >= fewest_cells and _is_number(row[column])
+        if len(row) >= fewest_cells and is_number(row[column])
     )
     first = next(with_value, None)
     # Rows just above it are data too if their value is missing, or damaged and to be refused.
@@ -203,17 +210,89 @@ def _first_data_row(rows: list[Row], missing: Collection[str]) -> int | None:
 
 def _is_text(row: Row) -> bool:
     """Whether a row has no numbers, other than column indices."""
-    numbers = [cell for cell in row if _is_number(cell)]
+    numbers = [cell for cell in row if is_number(cell)]
     return any(numbers == [str(first + n) for n in range(len(numbers))] for first in (0, 1))
 
 
+def _is_units(row: Row) -> bool:
+    """Whether at least half of a row's cells that are not empty are units alone."""
+    cells = [cell.strip("()[] ").lower() for cell in row if cell]
+    return 2 * sum(cell in UNITS for cell in cells) >= len(cells) > 0
+
+
 def _headings(above: list[Row], width: int) -> list[str]:
-    """The row above the data, if it has a cell for each column. It may have units under it."""
+    """The row above the data that has a cell for each column, with the units that are under it."""
+    above, units = list(above), [""] * width
+    while len(above) > 1:
+        metadata = {c: _METADATA.fullmatch(cell) for c, cell in enumerate(above[-1]) if cell}
+        if all(metadata.values()) and len(above[-2]) >= width:
+            found = {c: m[2] for c, m in metadata.items() if m and "unit" in m[1].lower()}
+        elif _is_units(above[-1]) and len(above[-2]) >= width:
+            found = dict(enumerate(above[-1]))
+        else:
+            break
+        units = [found.get(column) or unit for column, unit in enumerate(units)]
+        above.pop()
     full = itertools.takewhile(
         lambda row: len(row) >= width and _is_text(row), reversed(above[-2:])
     )
-    rows = list(full)[::-1]
+    rows = [*reversed(list(full)), units]
     return [" ".join(row[column] for row in rows).strip() for column in range(width)]
+
+
+def _data_end(rows: list[Row]) -> int:
+    """The number of rows before a footer: lines that start with a word, and cannot be data."""
+    width = Counter(map(len, rows[:_SAMPLE_LINES])).most_common(1)[0][0]
+
+    def is_footer(row: Row) -> bool:
+        has_other_shape = len(row) != width and is_number(rows[0][0])
+        return row[0][:1].isalpha() and (has_other_shape or not any(map(is_number, row)))
+
+    end = len(rows)
+    while end > 1 and is_footer(rows[end - 1]):
+        end -= 1
+    return end
+
+
+def _move_units_to_headings(table: Table) -> None:
+    """Leave plain numbers in each column whose cells have units, all in the first one's unit."""
+    sample = table.rows[:_SAMPLE_LINES] + table.rows[-_SAMPLE_LINES:]
+    units = {
+        column: unit
+        for row in reversed(sample)
+        for column, cell in enumerate(row)
+        if (unit := _quantity(cell)[1])
+    }
+    for column, unit in units.items():
+        stated = named_unit(table.headings[column], unit.quantity)
+        if stated is None:
+            table.headings[column] = f"{table.headings[column]} ({unit.symbol})".strip()
+        unit = stated or unit
+        for index, cell in enumerate(table.cells(column)):
+            number, own = _quantity(cell)
+            if own and own.quantity == unit.quantity:
+                value = repr(_parse_number(number) * (own.size / unit.size))
+                row = table.rows[index]
+                table.rows[index] = (*row[:column], value, *row[column + 1 :])
+
+
+def _records(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+    """Each line that is not empty, with its number. A quoted line break becomes a space."""
+    index = 0
+    while index < len(lines):
+        first, record = index, lines[index]
+        index += 1
+        while record.count('"') % 2 and _OPEN_QUOTE.search(record) and record[0] != "#":
+            later = range(index, min(index + _SAMPLE_LINES, len(lines)))
+            last = next((n for n in later if '"' in lines[n].replace('""', "")), None)
+            if last is None or not _CLOSING_QUOTE.match(lines[last]):
+                break
+            joined = " ".join([record, *lines[index : last + 1]])
+            if len(joined) > _MAX_LINE_LENGTH:
+                break
+            record, index = joined, last + 1
+        if record.strip() and not _RULE.fullmatch(record):
+            yield first + 1, record
 
 
 def _is_comment(numbered: tuple[int, str]) -> bool:
@@ -223,11 +302,12 @@ def _is_comment(numbered: tuple[int, str]) -> bool:
 
 
 def read_csv(path: PathLike, missing: Collection[str] = ()) -> Table:
-    """Read a table, skipping titles, comments and empty rows.
+    """Read a table, skipping titles, comments, rules, empty rows and a footer.
 
-    `missing` has the strings, in lower case, that mark a missing value.
+    `missing` has the strings, in lower case, that mark a missing value. With any, a closing line of
+    text could mark one too, so it is kept as a row.
     """
-    numbered = [(n, line) for n, line in enumerate(read_lines(path), 1) if line.strip()]
+    numbered = list(_records(read_lines(path)))
     comments = [line.lstrip("# ") for _, line in itertools.takewhile(_is_comment, numbered)]
     numbered = list(itertools.filterfalse(_is_comment, numbered))
     separator = _detect_separator([line for _, line in numbered] or [""])
@@ -242,9 +322,15 @@ def read_csv(path: PathLike, missing: Collection[str] = ()) -> Table:
     first = _first_data_row(rows, missing)
     if first is None:
         raise InputError(f"{path} has no rows of numbers.")
+    commented = [_split(line, separator) for line in comments]
+    preamble = [" ".join(row) for row in commented + rows[:first]]
     # numpy writes its header as a comment.
-    above = rows[:first] or [_split(line, separator) for line in comments[-1:]]
+    has_units = bool(commented) and _is_units(commented[-1])
+    above = rows[:first] or commented[-1 - has_units :]
     rows, line_numbers = rows[first:], line_numbers[first:]
+    end = len(rows) if missing else _data_end(rows)
+    footer = [" ".join(row) for row in rows[end:]]
+    rows, line_numbers = rows[:end], line_numbers[:end]
     headings = _headings(above, max(map(len, rows)))
     # An empty margin, or the row numbers that pandas writes under an empty heading.
     while (
@@ -253,4 +339,6 @@ def read_csv(path: PathLike, missing: Collection[str] = ()) -> Table:
         and (headings[1] or not any(row[:1] != ("",) for row in rows))
     ):
         headings, rows = headings[1:], [row[1:] for row in rows]
-    return Table(path, headings, rows, line_numbers)
+    table = Table(path, headings, rows, line_numbers, preamble, footer)
+    _move_units_to_headings(table)
+    return table

@@ -24,6 +24,9 @@ SAVED = {
     "margin": "," + TEXT.replace("\n", "\n,"),
     "numpy": "# " + TEXT.replace(",", " ") + "# done\n",
     "pandas": "".join(f"{n},{line}\n" for n, line in zip(["", 0, 1, 2], TEXT.split(), strict=True)),
+    "rules": TEXT.replace("b\n", "b\n--------\n") + "========\n",
+    "footer": TEXT + "End of log\nRows,3\n",
+    "metadata": TEXT.replace("b\n", "b\n,Type: double,Type: double\n,Interp: zoh,Interp: zoh\n"),
     "minus sign": TEXT.replace("-1", "−1"),
 }
 
@@ -43,6 +46,23 @@ def test_a_table_reads_the_same_however_it_was_saved(folder, text):
 def test_a_legacy_code_page_and_a_row_of_units_are_read(folder):
     (folder / "log.csv").write_bytes(TEXT.replace("b\n", "b\nµs,°,°\n").encode("cp1252"))
     assert numbers("log.csv") == (["time µs", "a °", "b °"], NUMBERS)
+
+
+@pytest.mark.parametrize(
+    ("text", "headings", "column"),
+    [
+        ("t,a\n0 sec,1\n20 ms,2\n", ["t (s)", "a"], [0, 0.02]),
+        ("t_ms;a\n0,5 s;1°\n20 ms;2°\n", ["t_ms", "a (deg)"], [500, 20]),
+        ("delay\n12 ms\n13.5 ms\n", ["delay (ms)"], [12, 13.5]),
+        ("t,a,b\nms,,\n1,2,3\n", ["t ms", "a", "b"], [1]),
+        ("t,a\n,Type: double\n,Unit: deg\n,Interp: zoh\n1,2\n", ["t", "a deg"], [1]),
+        ('t,note\n1,"door\n\n3,""open"" now"\n2,5" pipe\n', ["t", "note"], [1, 2]),
+    ],
+)
+def test_units_join_the_headings_and_a_quoted_line_break_is_no_row(folder, text, headings, column):
+    (folder / "log.csv").write_text(text, "utf-8")
+    table = read_csv("log.csv")
+    assert (table.headings, table.numbers(0).tolist()) == (headings, column)
 
 
 def test_dates_and_clock_times_are_seconds(folder):

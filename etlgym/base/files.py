@@ -6,11 +6,14 @@ import hashlib
 import json
 import os
 import re
+import sys
+import time
 import tomllib
 import uuid
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -26,6 +29,11 @@ PICTURES = (".png", ".pdf", ".svg")
 _NOT_JSON = (*PICTURES, ".jpg", ".csv", ".tsv", ".xlsx", ".parquet", ".md", ".tex", ".html", ".npz")
 MAX_TEXT_BYTES = 64 * 2**20
 _MAX_ARRAY_BYTES = 2**31
+#: Windows cannot replace a file that is open, nor open one while it is being replaced.
+_LOCKS_OPEN_FILES = sys.platform == "win32"
+_LOCK_WAIT_SECONDS = 3.0
+#: What Windows Explorer and Python leave in folders. The names that macOS leaves start with a dot.
+_SYSTEM_NAMES = ("thumbs.db", "desktop.ini", "__pycache__")
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -40,6 +48,18 @@ def shipped(*parts: str) -> Path:
     package = Path(__file__).parents[1]
     root = package if (package / "assets").is_dir() else package.parent
     return root.joinpath(*parts)
+
+
+def visible_files(folder: Path, pattern: str = "*") -> list[Path]:
+    """The matching files at any depth, without hidden or system ones, in one order everywhere."""
+    found = sorted(
+        file.relative_to(folder).parts for file in folder.rglob(pattern) if file.is_file()
+    )
+    return [
+        folder.joinpath(*parts)
+        for parts in found
+        if not any(part.startswith(".") or part.lower() in _SYSTEM_NAMES for part in parts)
+    ]
 
 
 def cache_folder() -> Path:
@@ -59,6 +79,25 @@ def digest(*parts: Any) -> str:
         )
         total.update(hashlib.sha256(raw).digest())
     return total.hexdigest()[:32]
+
+
+# Files that are in use
+
+
+def _when_unlocked(operation: Callable[[], T]) -> T:
+    """Retry while another thread or program, such as a virus scanner, briefly holds the file."""
+    deadline = time.monotonic() + _LOCK_WAIT_SECONDS
+    while _LOCKS_OPEN_FILES and time.monotonic() < deadline:
+        with suppress(PermissionError):
+            return operation()
+        time.sleep(0.01)
+    return operation()
+
+
+def _access_error(verb: str, path: PathLike, error: OSError) -> InputError:
+    may_be_open = _LOCKS_OPEN_FILES and isinstance(error, PermissionError)
+    hint = " If another program has it open, close it there." if may_be_open else ""
+    return InputError(f"Cannot {verb} {path}: {error.strerror}.{hint}")
 
 
 # Text files
@@ -95,10 +134,10 @@ def _decoded(raw: bytes) -> str:
 def read_text(path: PathLike) -> str:
     """Read UTF-8, UTF-16 or UTF-32 text, or XML in the encoding it declares, with any line ends."""
     try:
-        with open(path, "rb") as file:
+        with _when_unlocked(partial(open, path, "rb")) as file:
             raw = file.read(MAX_TEXT_BYTES + 1)
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        raise _access_error("read", path, error) from None
     if len(raw) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB.")
     try:
@@ -117,9 +156,9 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
-        os.replace(temporary, target)
+        _when_unlocked(partial(os.replace, temporary, target))
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        raise _access_error("write", path, error) from None
     finally:
         if os.path.exists(temporary):
             temporary.unlink()
@@ -131,6 +170,11 @@ def check_writable(path: PathLike) -> None:
     folder = next(parent for parent in target.parents if parent.exists())
     if target.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write {path}: it is a folder, or its folder is not writable.")
+    if _LOCKS_OPEN_FILES and target.exists():
+        try:
+            _when_unlocked(partial(open, target, "r+b")).close()
+        except OSError as error:
+            raise _access_error("write", path, error) from None
 
 
 def write_text(path: PathLike, text: str) -> None:

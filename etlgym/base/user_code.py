@@ -20,7 +20,7 @@ import cloudpickle
 import numpy as np
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import PathLike, cache_folder, digest, read_text
+from etlgym.base.files import PathLike, cache_folder, digest, read_text, visible_files
 
 _PACKAGE = Path(__file__).parents[1]
 _CACHED_FUNCTION = type(functools.cache(print))
@@ -77,7 +77,7 @@ def _imported_files(node: ast.AST, importer: Path, root: Path) -> Iterator[Path]
             yield from folder.glob(f"{part}.py") if part != "*" else ()
             folder /= part
             if (folder / "__init__.py").is_file():
-                yield from folder.rglob("*.py")
+                yield from visible_files(folder, "*.py")
                 break
 
 

@@ -19,7 +19,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import mujoco
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import digest, shipped
+from etlgym.base.files import digest, shipped, visible_files
 from etlgym.base.user_code import content_of, pack, pack_with_own_modules
 from etlgym.bench.episode import (
     Episode,
@@ -66,8 +66,7 @@ _PICKLED_ENVS: WeakKeyDictionary[TriggerEnv, bytes] = WeakKeyDictionary()
 def code_digest() -> str:
     """Identifies all of the etlgym source, with its assets and its MuJoCo."""
     package = Path(__file__).parents[1]
-    files = sorted(package.rglob("*.py"))
-    files += sorted(shipped("assets").rglob("*.*"))
+    files = visible_files(package, "*.py") + visible_files(shipped("assets"))
     texts = [file.read_bytes().replace(b"\r\n", b"\n") for file in files]
     return digest(mujoco.__version__, *texts)
 

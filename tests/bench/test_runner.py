@@ -13,6 +13,7 @@ import pytest
 from helpers import python
 
 import etlgym
+from etlgym.bench import runner as runner_module
 from etlgym.bench.runner import Job, PackedPolicy, Runner
 from etlgym.execution.workers import Workers, keeping_journals
 from etlgym.tasks.serialise import PackedTask
@@ -204,7 +205,7 @@ def test_long_arrays_with_one_repr_get_their_own_episodes(summed_period):
 
 
 def test_a_key_follows_the_weights_of_a_torch_module(summed_period):
-    torch = pytest.importorskip("torch")
+    import torch
 
     def key(module):
         parameters = {"weights": module}
@@ -257,3 +258,19 @@ def test_a_fleet_has_a_trace_for_each_arm_and_an_empty_episode_has_none(folder):
         with Runner(Workers()) as runner:
             runner.episodes([Job(PackedPolicy.of(policy), {}, task, 0, trace_path="t.npz")])
         assert sorted(file.name for file in folder.glob("*.npz")) == names
+
+
+def test_files_that_the_system_leaves_do_not_change_the_code_digest(folder, monkeypatch):
+    monkeypatch.setattr(runner_module, "__file__", str(folder / "bench" / "runner.py"))
+    monkeypatch.setattr(runner_module, "shipped", folder.joinpath)
+
+    def digest_with(*names):
+        for name in names:
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_text(name)
+        return runner_module.code_digest.__wrapped__()
+
+    clean = digest_with("bench/runner.py", "assets/arm.xml")
+    left = (".DS_Store", "._arm.xml", "Thumbs.db", "Desktop.ini", ".ipynb_checkpoints/arm.xml")
+    assert digest_with("bench/._runner.py", *(f"assets/{name}" for name in left)) == clean
+    assert len({clean, digest_with("assets/leg.xml"), digest_with("bench/new.py")}) == 3

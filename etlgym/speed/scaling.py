@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import MAX_TEXT_BYTES
@@ -37,11 +38,13 @@ _edits = itertools.count()
 
 
 def _peak_megabytes() -> float:
-    import resource
-
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e6
     if sys.platform == "linux":  # getrusage would include the parent's peak
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e3
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
@@ -153,7 +156,7 @@ def logs(rounds: int) -> Table:
     with tempfile.TemporaryDirectory() as folder:
         typical, long, many_bytes, many_lines = (Path(folder, f"{index}.csv") for index in range(4))
         many_bytes.touch()
-        os.truncate(many_bytes, 10 * MAX_TEXT_BYTES)
+        os.truncate(many_bytes, MAX_TEXT_BYTES + 1)
         many_lines.write_text("0,0\n" * (MAX_ROWS + 1))
         for name, (write, prepare) in kinds.items():
             write(typical, 1)

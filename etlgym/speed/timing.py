@@ -58,7 +58,8 @@ def fresh_python(*arguments: str) -> str:
         [sys.executable, *arguments],
         env=os.environ | threads,
         capture_output=True,
-        text=True,
+        encoding="utf-8",
+        errors="replace",
         check=False,
     )
     if done.returncode:

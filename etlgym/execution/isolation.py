@@ -15,6 +15,7 @@ import io
 import os
 import pickle
 import signal
+import struct
 import subprocess
 import sys
 import threading
@@ -39,6 +40,10 @@ _UNFORKABLE = ("jax", "tensorflow", "onnxruntime", "polars")
 _KILLED = (-9, -15)
 #: The option of Linux's prctl that sets the signal to receive when the parent dies.
 _PR_SET_PDEATHSIG = 1
+#: Windows's constants for job objects. The extended limits are 144 bytes, with the flags at 16.
+_JOB_OBJECT_EXTENDED_LIMITS = 9
+_JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE = 0x2000
+_PROCESS_SET_QUOTA_AND_TERMINATE = 0x0101
 
 
 class StoppedError(Exception):
@@ -217,6 +222,7 @@ class _Interpreter:
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", start], stdin=subprocess.PIPE, stdout=subprocess.PIPE
         )
+        _end_with_this_process(self._process.pid)
 
     def _stop(self) -> int:
         _kill_process_tree(self._process.pid)
@@ -341,7 +347,7 @@ def watch_parent(parent: int) -> None:
 def _die_with_parent(parent: int) -> None:
     """`watch_parent` for a process that may get stuck in C code, where no other thread can run.
 
-    Linux ends it along with the thread that started it.
+    Linux ends it along with the thread that started it. On Windows, see `_end_with_this_process`.
     """
     if sys.platform != "linux":
         watch_parent(parent)
@@ -349,6 +355,19 @@ def _die_with_parent(parent: int) -> None:
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     if os.getppid() != parent:
         os._exit(1)
+
+
+def _end_with_this_process(pid: int) -> None:
+    """On Windows, put a child in a job object, whose processes are killed when this one ends."""
+    if sys.platform == "win32":
+        kernel, handle = ctypes.WinDLL("kernel32"), ctypes.c_void_p
+        kernel.CreateJobObjectW.restype = kernel.OpenProcess.restype = handle
+        job = handle(kernel.CreateJobObjectW(None, None))  # stays open until this process ends
+        limits = struct.pack("16xI124x", _JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE)
+        kernel.SetInformationJobObject(job, _JOB_OBJECT_EXTENDED_LIMITS, limits, len(limits))
+        process = handle(kernel.OpenProcess(_PROCESS_SET_QUOTA_AND_TERMINATE, False, pid))
+        kernel.AssignProcessToJobObject(job, process)
+        kernel.CloseHandle(process)
 
 
 def _kill_process_tree(pid: int) -> None:

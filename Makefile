@@ -9,25 +9,20 @@ INSTALL_TORCH ?= $(BIN)/pip install --quiet
 run: .venv/installed  ## The paper's experiment: a table, figures and traces
 	$(BIN)/etlgym compare
 
-CORE_TESTS := $(addprefix tests/,base control learning node simulation standalone) \
-	tests/test_layers.py tests/test_recorded_episodes.py \
-	tests/test_promises.py::test_every_released_name_argument_and_flag_is_kept \
-	tests/test_promises.py::test_the_released_task_ids_and_suites_are_kept
-
 quick: dev  ## The core, the released interface and the recorded episodes, without the slow tests
-	$(BIN)/pytest -n 2 -m "not slow" $(CORE_TESTS)
+	$(BIN)/pytest -n 2 -m "quick and not slow"
 
 test: dev  ## Every test
 	$(BIN)/pytest -n 2
 
 LOWEST := .venv/lowest
 
-# No extras are installed, so the test of --scheduler, which needs Dask, is left out.
 lowest:  ## The core and the commands, on the oldest versions that pyproject.toml allows
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/pip install --quiet uv pytest hypothesis
 	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct --editable .
-	$(LOWEST)/bin/pytest -m "not slow" -k "not --scheduler" $(CORE_TESTS) tests/cli
+	$(LOWEST)/bin/pytest -m "quick and not slow"
+	$(LOWEST)/bin/pytest -m "not slow" tests/cli
 
 lint: dev
 	$(BIN)/ruff check .

@@ -1,8 +1,10 @@
 """What several test files share."""
 
 import dataclasses
+import importlib.util
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -17,6 +19,9 @@ from etlgym.tasks.suites import BUILT_IN_TASKS
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
+
+#: The signal that ends a process at once. Windows has no SIGKILL, and SIGTERM does that.
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 
 #: Ways in which people's editors save the same text.
 ENCODINGS = {
@@ -111,12 +116,25 @@ def python(*arguments, check=True, **variables):
     return done
 
 
+def skip_without(name):
+    """Skip a test that needs something that is not installed. CI on Linux must have everything."""
+    if os.getenv("CI") and sys.platform == "linux":
+        pytest.fail(f"{name} is not installed")
+    pytest.skip(f"{name} is not installed", allow_module_level=True)
+
+
+def needs(*libraries):
+    """For optional libraries that a test uses without importing them itself."""
+    for name in libraries:
+        if importlib.util.find_spec(name) is None:
+            skip_without(name)
+
+
 def program(*names):
-    """The first of these programs that is installed. CI must have one; elsewhere the test skips."""
+    """The first of these programs that is installed."""
     found = next(filter(None, map(shutil.which, names)), None)
     if found is None:
-        assert not os.getenv("CI"), f"{names[0]} is not installed"
-        pytest.skip(f"{names[0]} is not installed")
+        skip_without(names[0])
     return found
 
 

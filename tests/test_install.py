@@ -4,7 +4,7 @@ import shutil
 import subprocess
 
 import pytest
-from helpers import ROOT, program, python
+from helpers import ROOT, needs, program, python
 
 PIP = ("-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index", "--target")
 
@@ -12,6 +12,7 @@ PIP = ("-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index"
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_install_runs_outside_the_checkout(folder, source):
+    needs("build", "hatchling")
     git, copy, site = program("git"), folder / "copy", folder / "site"
     for name in ("etlgym", "assets", "baselines", "leaderboard"):
         shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))

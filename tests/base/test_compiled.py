@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import pytest
@@ -68,6 +69,10 @@ def test_a_damaged_cache_is_made_again(folder, ask):
 def test_a_cache_that_cannot_be_written_does_not_crash(folder, ask):
     (folder / "file").touch()  # not even root can make a folder under a file
     assert ask(cache=folder / "file" / "cache") == (1, False)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on file size to set")
+def test_a_full_disk_does_not_crash_the_cache(folder, ask):
     full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
     assert ask(f"{full_disk}; {ASK}") == (1, False)
     assert not list(folder.rglob("*.nbc"))

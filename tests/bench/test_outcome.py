@@ -5,7 +5,6 @@ import json
 
 import numpy as np
 import pytest
-import torch
 from helpers import DATA
 
 import etlgym
@@ -85,6 +84,8 @@ def test_a_ratio_to_episodes_refuses_what_cannot_pair_and_warns_of_the_rest():
 
 
 def test_objects_and_arrays_among_options_and_parameters_are_saved_by_content(folder):
+    import torch
+
     options = {
         "ticks": 20,
         "learner": LEARNERS["gp"],

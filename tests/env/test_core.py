@@ -1,4 +1,5 @@
 import dataclasses
+import multiprocessing
 
 import gymnasium as gym
 import numpy as np
@@ -156,7 +157,7 @@ def test_a_snapshot_of_another_task_is_refused(env):
         gym.make("etlgym/Panda-v0", capacity=9).set_state(env.get_state())
 
 
-@pytest.mark.parametrize("context", ["spawn", "forkserver"])
+@pytest.mark.parametrize("context", sorted({*multiprocessing.get_all_start_methods()} - {"fork"}))
 def test_the_id_is_known_in_new_workers(folder, context):
     """Reported fault 3."""
     (folder / "main.py").write_text(f"""

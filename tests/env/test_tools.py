@@ -7,9 +7,8 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 import pytest
-import torch
 from gymnasium.envs.registration import EnvSpec
-from helpers import DATA, ROOT, python, random_actions, steps
+from helpers import DATA, ROOT, needs, python, random_actions, steps
 
 import etlgym
 from etlgym import InputError
@@ -41,16 +40,16 @@ def sent_and_learned(env, action):
     return [np.all(info["sends"] == 2), np.all(info["updates"] > 0)]
 
 
-@pytest.mark.parametrize(
-    "tensor",
-    [
-        torch.tensor,
-        lambda bits: torch.tensor(bits, dtype=torch.bool),
-        lambda bits: torch.tensor(bits, dtype=torch.bfloat16, requires_grad=True),
-        lambda bits: tuple(torch.tensor(bits)),
-    ],
-)
-def test_a_tensor_is_an_action(tensor):
+@pytest.mark.parametrize("kind", ["int", "bool", "with gradient", "tuple"])
+def test_a_tensor_is_an_action(kind):
+    import torch
+
+    tensor = {
+        "int": torch.tensor,
+        "bool": lambda bits: torch.tensor(bits, dtype=torch.bool),
+        "with gradient": lambda bits: torch.tensor(bits, dtype=torch.bfloat16, requires_grad=True),
+        "tuple": lambda bits: tuple(torch.tensor(bits)),
+    }[kind]
     single, batch = etlgym.make("Pendulum-v0"), etlgym.make_vec("Pendulum-v0", 2)
     for bits in ([0, 1], [1, 0]):
         assert sent_and_learned(single, tensor(bits)) == bits
@@ -142,6 +141,7 @@ def test_what_json_cannot_hold_is_named():
 
 def test_minari_records_and_recovers_a_task_file(folder):
     """In another process, since Minari imports JAX, after which this one could not fork."""
+    needs("minari")
     (folder / "task.toml").write_text('base = "Pendulum-v0"\nticks = 30\nloss = 0.2')
     code = """
 import minari, numpy as np, etlgym

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 
 import psutil
 import pytest
@@ -13,7 +14,7 @@ from etlgym.execution import isolation
 
 QUICK = {"tasks": "Pendulum-v0", "seeds": range(3), "options": {"ticks": 40}}
 POLICY = """
-import ctypes, faulthandler, os, re, signal, subprocess, time
+import ctypes, faulthandler, os, re, signal, subprocess, sys, time
 def policy(observation, info, faulty_seed=None):
     if info["tick"] == 5 and info["policy_seed"] == faulty_seed:
         print("last output")
@@ -24,9 +25,13 @@ STOPS = {
     "while True: pass": "timed out after 0.5 s",
     "re.match('(a+)+$', 'a' * 99 + 'b')": "timed out after 0.5 s",
     "os._exit(0)": "its process died (exit code 0)",
-    "os.kill(os.getpid(), signal.SIGKILL)": "its process died (signal 9",
-    "faulthandler.disable(); ctypes.string_at(0)": "its process died (signal 11",
 }
+if sys.platform == "win32":  # a process ends with an exit code, and ctypes catches a bad address
+    STOPS["os.kill(os.getpid(), signal.SIGTERM)"] = "its process died (exit code 15)"
+    STOPS["os.abort()"] = "its process died (exit code"
+else:
+    STOPS["os.kill(os.getpid(), signal.SIGKILL)"] = "its process died (signal 9"
+    STOPS["faulthandler.disable(); ctypes.string_at(0)"] = "its process died (signal 11"
 
 
 def on_seed(seed):
@@ -60,13 +65,15 @@ def test_workers_and_systems_that_cannot_fork_give_the_same_result(folder, monke
 
 
 def test_a_timeout_also_ends_what_the_policy_started(folder):
-    start = "open('pid', 'w').write(str(subprocess.Popen(['sleep', '60']).pid)); time.sleep(60)"
+    sleeper = "subprocess.Popen([sys.executable, '-c', 'import time; time.sleep(60)'])"
+    start = f"open('pid', 'w').write(str({sleeper}.pid)); time.sleep(60)"
     (folder / "mine.py").write_text(POLICY.format(start))
     check_only_seed_1_faults("timed out")
     pid = int((folder / "pid").read_text())
     assert not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="a kill looks like any other exit code")
 def test_an_episode_that_is_killed_once_is_run_again(folder):
     once = "os.path.exists('x') or (open('x', 'w'), os.kill(os.getpid(), signal.SIGKILL))"
     (folder / "mine.py").write_text(POLICY.format(once))

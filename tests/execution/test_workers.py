@@ -5,12 +5,13 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 
 import psutil
 import pytest
-from helpers import python, wait_for
+from helpers import KILL, needs, python, wait_for
 
 import etlgym
 from etlgym.execution.workers import Journal
@@ -82,7 +83,7 @@ def test_a_change_discards_the_old_episodes(started, folder, change):
     assert len(started()) >= 10 + 16 and after == etlgym.evaluate("mine.py:policy", **arguments)
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("how", [KILL] if sys.platform == "win32" else [signal.SIGINT, KILL])
 def test_the_same_command_resumes_after_a_signal(started, folder, how):
     command = [
         sys.executable,
@@ -94,9 +95,8 @@ def test_the_same_command_resumes_after_a_signal(started, folder, how):
         "Pendulum-v0",
     ]
     command += ["--seeds", "30", "--set", "ticks=200", "--out", "result.json"]
-    with subprocess.Popen(
-        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    ) as process:
+    allow_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, preexec_fn=None if how == KILL else allow_ctrl_c) as process:
         wait_for(lambda: len(started()) >= 10)
         process.send_signal(how)
     assert process.returncode != 0 and not list(folder.glob("*result*"))
@@ -107,7 +107,7 @@ def test_the_same_command_resumes_after_a_signal(started, folder, how):
     )
 
 
-@pytest.mark.parametrize(("jobs", "how"), [(1, signal.SIGKILL), (2, signal.SIGTERM)])
+@pytest.mark.parametrize(("jobs", "how"), [(1, KILL), (2, signal.SIGTERM)])
 def test_no_process_outlives_a_command_that_is_ended(started, folder, jobs, how):
     stuck = "__import__('re').match('(a+)+$', 'a' * 99 + 'b') if scale > 1 else 0"
     (folder / "mine.py").write_text(POLICY.format(log=str(folder / "log"), pause=stuck))
@@ -143,6 +143,7 @@ def test_an_output_that_cannot_be_written_loses_nothing(started, folder, cli, mo
     assert cli(*arguments, "--out", "other.json")[0] == 0 and len(started()) == 2 * ran + 1
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on file size to set")
 def test_a_limit_on_file_size_still_leaves_the_result_on_the_screen(folder):
     code = """
 import resource
@@ -179,7 +180,7 @@ def test_another_version_of_a_library_discards_the_old_episodes(started, monkeyp
 def test_a_dead_local_worker_is_reported_and_nothing_is_lost(started):
     def kill_one(done, total):
         if done == 6:
-            os.kill(started()[-1], signal.SIGKILL)
+            os.kill(started()[-1], KILL)
 
     with pytest.raises(ChildProcessError, match="same command again"):
         etlgym.evaluate("mine.py:policy", jobs=2, progress=kill_one, **TASKS)
@@ -191,6 +192,7 @@ def test_a_dead_local_worker_is_reported_and_nothing_is_lost(started):
 @pytest.fixture
 def cluster(tmp_path_factory):
     """A real scheduler and two worker processes on loopback, away from the user's files."""
+    needs("distributed", "stable_baselines3")
     home, quiet = (
         tmp_path_factory.mktemp("cluster"),
         {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL},

@@ -6,7 +6,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, program
 from matplotlib.colors import to_hex
 from matplotlib.text import Text
 
@@ -18,10 +18,6 @@ from etlgym.reports.report import FIGURES, FILES
 TASK, RULE = "Pendulum-v0", "send-on-delta+residual"
 SHORT = {"ticks": 60}
 AWKWARD = ["[a]_b & 50% #1 $x^2$ ~{}\\end", "*σ=0.1 ≥ Δλ", 'Åström ząb "中文" 🙂', "=<b>x</b>|"]
-
-
-def needs(program):
-    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
 
 
 def run(policy=RULE, seeds=3, traces=None, **options):
@@ -166,8 +162,8 @@ def test_figures_fit_a_column_and_keep_a_policys_colour(folder):
         assert to_hex(style.policy_colour("double-trigger")) in map(to_hex, colours)
 
 
-@needs("pdffonts")
 def test_no_pdf_has_type_3_fonts(folder, rule):
+    program("pdffonts")
     etlgym.report([rule]).save("profile.pdf")
     etlgym.plot_result(rule).savefig("result.pdf")
     for file in ("profile.pdf", "result.pdf"):
@@ -175,9 +171,9 @@ def test_no_pdf_has_type_3_fonts(folder, rule):
         assert "TrueType" in fonts and "Type 3" not in fonts
 
 
-@needs("pdflatex")
-@needs("pdftotext")
 def test_the_table_compiles_with_awkward_names(folder, rule):
+    program("pdflatex")
+    program("pdftotext")
     report = etlgym.report({name: scaled(rule, 1 + i) for i, name in enumerate(AWKWARD)})
     report.save("table.tex")
     assert (folder / "table.tex").read_text("utf-8").count(r"\begin{tabular}") == 1

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import stable_baselines3  # noqa: F401  (skips this file where it is missing)
 
 import etlgym
 from etlgym.base import seeds

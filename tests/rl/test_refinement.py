@@ -3,6 +3,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+import stable_baselines3  # noqa: F401  (skips this file where it is missing)
 from hypothesis import given
 from hypothesis import strategies as st
 

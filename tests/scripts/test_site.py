@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, needs
 
 import etlgym
 
@@ -14,6 +14,7 @@ pytestmark = pytest.mark.slow
 
 
 def build(config, site):
+    needs("mkdocs")
     command = [sys.executable, "-m", "mkdocs", "build", "-f", config, "-d", site]
     return subprocess.run(command, capture_output=True, text=True, check=False)
 

@@ -2,7 +2,6 @@ import copy
 import json
 
 import numpy as np
-import torch
 from helpers import ROOT
 
 import etlgym
@@ -36,6 +35,8 @@ def test_files_count_by_their_content_and_not_by_their_path(folder):
 
 
 def test_values_with_the_same_repr_have_different_contents_and_copies_have_the_same():
+    import torch
+
     array = np.zeros(5000)
     pairs = [(array, np.where(np.arange(5000) == 2500, 1.0, 0.0))]
     pairs.append((torch.nn.Linear(3, 2), torch.nn.Linear(3, 2)))

@@ -32,3 +32,21 @@ jobs:
         env:
           OMP_NUM_THREADS: 1
           OPENBLAS_NUM_THREADS: 1
+
+  quick:
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [windows-latest, macos-latest]
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python -m pip install --editable ".[test]"
+      - run: etlgym compare
+      - run: python -m pytest -n 2 -m "quick and not slow"

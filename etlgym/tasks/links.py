@@ -1,6 +1,6 @@
 """Models of the link that carries commands: when it is down, and how long a packet takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -9,11 +9,11 @@ import numpy as np
 from etlgym.base.errors import InputError
 from etlgym.base.records import Flags, Indices
 from etlgym.base.seeds import BLOCK, generator
-from etlgym.inputs.network_log import one_way_delays
+from etlgym.inputs.network_log import NetworkLog, Reading, read_network
 from etlgym.tasks.task import LONGEST_LATENCY, Task
 
 #: They only say how to read `network`, so they are in neither an identity nor a portable task.
-NETWORK_READING_OPTIONS = ("delay_column", "delay_unit", "round_trip")
+NETWORK_READING_OPTIONS = Reading._fields
 
 
 class LinkBlock(NamedTuple):
@@ -32,6 +32,10 @@ class Link(Protocol):
     @property
     def longest_latency(self) -> int:
         """In ticks."""
+
+    @property
+    def understood(self) -> str | None:
+        """How the network log was read, if there is one."""
 
     def block(self, seed: int, index: int, was_down: bool) -> LinkBlock:
         """Block `index` of an episode. `was_down` is the last tick of the block before."""
@@ -60,6 +64,10 @@ class BurstyLink:
     def longest_latency(self) -> int:
         return self.latency + self.jitter
 
+    @property
+    def understood(self) -> None:
+        return None
+
     def block(self, seed: int, index: int, was_down: bool) -> LinkBlock:
         latency = np.full(BLOCK, self.latency)
         if self.jitter:
@@ -81,11 +89,13 @@ class ReplayedLink:
     Attributes:
         lost, latencies: whether each sample is lost, and its latency in ticks.
         samples_per_tick: how far the replay moves on each tick.
+        log: what the samples were read from.
     """
 
     lost: Flags
     latencies: Indices
     samples_per_tick: float = 1.0
+    log: NetworkLog | None = field(default=None, repr=False)
 
     @cached_property
     def mean_latency(self) -> float:
@@ -102,12 +112,20 @@ class ReplayedLink:
         samples = (offset + elapsed) % len(self.lost)
         return LinkBlock(self.lost[samples] & (ticks > 0), self.latencies[samples])
 
+    @property
+    def understood(self) -> str:
+        return str(self)
+
     def __str__(self) -> str:
-        return (
+        return (f"{self.log} " if self.log else "") + (
             f"The network has {len(self.lost)} samples, of which {self.lost.mean():.1%} are lost. "
             f"The others take {self.mean_latency:.3g} ticks on average, and at most "
             f"{self.longest_latency}."
         )
+
+
+def _log_of(task: Task) -> NetworkLog:
+    return read_network(task.network, Reading(task.delay_column, task.delay_unit, task.round_trip))
 
 
 def delays_of(task: Task) -> tuple[float | None, ...] | None:
@@ -115,23 +133,24 @@ def delays_of(task: Task) -> tuple[float | None, ...] | None:
 
     A task that takes these as its `network` must leave `NETWORK_READING_OPTIONS` unset.
     """
-    return one_way_delays(task.network)
+    return None if task.network is None else _log_of(task).delays
 
 
 def _replayed(task: Task) -> ReplayedLink:
-    delays = np.array(delays_of(task), dtype=float)
+    log = _log_of(task)
+    delays = np.array(log.delays, dtype=float)
     arrived = delays <= LONGEST_LATENCY
     if not arrived.any():
         raise InputError(
             f"No packet of {task.network if isinstance(task.network, str) else 'the network'} "
-            f"arrived within {LONGEST_LATENCY:g} s."
+            f"arrived within {LONGEST_LATENCY:g} s. {log}{log.unit_advice()}"
         )
     # To the nearest tick. A half rounds up, despite floating-point error.
     ticks = np.floor(np.where(arrived, delays, 0.0) / task.tick + 0.5 + 1e-9).astype(np.int64)
     # A loss is reported after the median round trip.
     ticks[~arrived] = np.ceil(np.median(ticks[arrived]))
     interval = task.network_interval or task.tick
-    return ReplayedLink(lost=~arrived, latencies=ticks, samples_per_tick=task.tick / interval)
+    return ReplayedLink(~arrived, ticks, task.tick / interval, log)
 
 
 def link_of(task: Task) -> Link:

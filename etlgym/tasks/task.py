@@ -346,6 +346,10 @@ class Task:
             "`network` takes the place of latency, latency_jitter and loss: leave those out.": (
                 self.network is not None and any((self.latency, self.latency_jitter, self.loss))
             ),
+            "delay_unit and round_trip need `network`, and delay_column needs it to be a file.": (
+                (self.network is None and (self.delay_unit, self.round_trip) != (None, None))
+                or (self.delay_column is not None and not isinstance(self.network, str))
+            ),
             "loss is too high for outages this short: raise loss_burst to loss / (1 - loss).": (
                 self.loss / (1 - self.loss) > self.loss_burst + 1e-9
             ),

@@ -297,7 +297,7 @@ def _choose(bag: _Bag, wanted: Sequence[str], topic: str | None) -> tuple[str, l
 def _read_series(bag: _Bag, topic: str, names: Sequence[str], notes: list[str]) -> list[_Series]:
     """The finite positions of each joint, in recording order."""
     columns = {name: (array("q"), array("q"), array("d")) for name in names}
-    skipped = not_finite = 0
+    number = skipped = not_finite = 0
     for number, (_, recorded, message) in enumerate(bag.messages([topic]), 1):
         ours = [name for name in message.name if name in columns]
         if not ours or not len(message.position):
@@ -317,6 +317,9 @@ def _read_series(bag: _Bag, topic: str, names: Sequence[str], notes: list[str]) 
                 positions.append(position)
             elif name in columns:
                 not_finite += 1
+    if number != bag.counts[topic]:
+        notes.append(f"{number:,} messages found, where the bag lists {bag.counts[topic]:,}")
+        warnings.warn(f"{bag.source} may be incomplete: {notes[-1]}.", stacklevel=2)
     if skipped:
         notes.append(f"messages without these joints skipped: {skipped:,}")
     if not_finite:

@@ -123,7 +123,11 @@ def test_a_split_bag_is_read_whole_from_its_folder(tmp_path):
     path = write(tmp_path / "a", states()[:120])
     shutil.copy(write(tmp_path / "b", states()[120:]) / "run.mcap", path / "run_1.mcap")
     metadata = path / "metadata.yaml"
-    metadata.write_text(metadata.read_text().replace("- run.mcap", "- run.mcap\n  - run_1.mcap"))
+    text = metadata.read_text().replace("message_count: 120", "message_count: 200")
+    metadata.write_text(text)
+    with pytest.warns(UserWarning, match="120 messages found, where the bag lists 200"):
+        assert_reads(path, rows=slice(120))
+    metadata.write_text(text.replace("- run.mcap", "- run.mcap\n  - run_1.mcap"))
     assert_reads(path)
     assert "only this file of the 2" in assert_reads(path / "run_1.mcap", rows=slice(120, None))
     metadata.rename(tmp_path / "kept")

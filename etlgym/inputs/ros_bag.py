@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from etlgym.base.errors import InputError, missing_extra
-from etlgym.base.files import PathLike, digest
+from etlgym.base.files import PathLike, digest, read_text
 from etlgym.base.records import Matrix, Vector
 from etlgym.inputs.headings import task_file_lines
 from etlgym.inputs.tables import MAX_ROWS
@@ -105,10 +105,15 @@ def bag_digest(path: PathLike) -> str:
     return digest(*parts)
 
 
-class _UriPath(type(Path())):  # type: ignore[misc]
-    """rosbags formats a path into an SQLite URI, in which %, ? and # must be escaped."""
+class _Ros2Path(type(Path())):  # type: ignore[misc]
+    """The path that the ROS 2 reader of rosbags is given."""
+
+    def read_text(self) -> str:
+        """The default encoding is the locale's, which on Windows is not the metadata's UTF-8."""
+        return read_text(Path(self))
 
     def __format__(self, spec: str) -> str:
+        """The reader formats the path into an SQLite URI, in which %, ? and # must be escaped."""
         return re.sub("[%?#]", lambda found: urllib.parse.quote(found[0]), str(self))
 
 
@@ -140,7 +145,8 @@ def _ros2_reader(path: Path) -> Any:
                 f"its recording did not finish, and some messages are still in {journal.name}. "
                 f"Merge them with: sqlite3 {file.name} 'PRAGMA wal_checkpoint(TRUNCATE)'"
             )
-    return Reader.STORAGE_PLUGINS["dir" if path.is_dir() else path.suffix.lower()](_UriPath(path))
+    storage = "dir" if path.is_dir() else path.suffix.lower()
+    return Reader.STORAGE_PLUGINS[storage](_Ros2Path(path))
 
 
 def _is_ros1(path: Path) -> bool:
@@ -163,7 +169,7 @@ def _reporting_damage(source: Path) -> Iterator[None]:
             repair = "`ros2 bag reindex` or `mcap recover`"
         else:
             repair = "`mcap recover`" if source.suffix.lower() == ".mcap" else "SQLite's `.recover`"
-        cause = str(error).rstrip(".")[:300] or type(error).__name__
+        cause = " ".join(str(error).split()).rstrip(".")[:300] or type(error).__name__
         raise InputError(
             f"it is damaged, unfinished or not a ROS bag ({cause}). If the recording was "
             f"interrupted, {repair} may repair it."

@@ -119,6 +119,15 @@ def test_compressed_bags(tmp_path, kind, compression):
     assert_reads(next(tmp_path.rglob("run.*")))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_the_metadata_is_read_as_unicode(tmp_path, encoding):
+    path = write(tmp_path, states())
+    (path / "run.mcap").rename(path / "試験.mcap")
+    text = (path / "metadata.yaml").read_text().replace("run.mcap", "試験.mcap")
+    (path / "metadata.yaml").write_text(text, encoding=encoding, newline="\r\n")
+    assert_reads(path)
+
+
 def test_a_split_bag_is_read_whole_from_its_folder(tmp_path):
     path = write(tmp_path / "a", states()[:120])
     shutil.copy(write(tmp_path / "b", states()[120:]) / "run.mcap", path / "run_1.mcap")

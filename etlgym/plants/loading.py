@@ -1,13 +1,17 @@
 """Reading an MJCF or URDF file, with its includes and meshes, within size limits."""
 
+import html
 import math
 import re
+from collections.abc import Collection
+from dataclasses import fields
 from pathlib import Path
 
 import mujoco
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import PathLike, read_text
+from etlgym.plants.urdf import Limit, correct_spec
 
 #: Limits on a model with its includes. Counts are taken after expanding `<replicate>` etc.
 MAX_XML_BYTES = 16 * 2**20
@@ -106,8 +110,39 @@ def _locate_meshes(spec: mujoco.MjSpec, model_file: Path) -> None:
         )
 
 
-def read_spec(path: PathLike, visuals: bool = False) -> mujoco.MjSpec:
-    """Parse an MJCF or URDF file. `visuals` keeps a URDF's `<visual>` shapes too."""
+def _is_urdf(text: str) -> bool:
+    root = _TAG.search(_COMMENT.sub("", text))
+    return root is not None and root[1].lower() == "robot"
+
+
+def urdf_limits(path: PathLike) -> dict[str, tuple[str, Limit]]:
+    """The type and the `<limit>` of each joint that has one. It is empty for an MJCF file.
+
+    MuJoCo keeps too little of them. It also accepts XML that a strict parser would refuse.
+    """
+    limits = {}
+    parents: list[tuple[str, str]] = []
+    for tag, attributes in _TAG.findall(_COMMENT.sub("", read_text(path))):
+        if tag.startswith("/"):
+            del parents[-1:]
+            continue
+        if tag == "limit" and [name.lower() for name, _ in parents] == ["robot", "joint"]:
+            name, kind = (html.unescape(_attribute(key, parents[1][1])) for key in ("name", "type"))
+            limits[name] = kind, Limit(*(_attribute(key.name, attributes) for key in fields(Limit)))
+        if not attributes.endswith("/"):
+            parents.append((tag, attributes))
+    return limits
+
+
+def read_spec(
+    path: PathLike, visuals: bool = False, joints: Collection[str] | None = ()
+) -> mujoco.MjSpec:
+    """Parse an MJCF or URDF file.
+
+    Args:
+        visuals: keep a URDF's `<visual>` shapes too.
+        joints: the joints of a URDF that will be simulated, and so need a mass; None for all.
+    """
     file = Path(path).absolute()
     sources = _Sources(file).texts
     if not sources[str(file)].strip():
@@ -125,6 +160,13 @@ def read_spec(path: PathLike, visuals: bool = False) -> mujoco.MjSpec:
     except ValueError as error:
         raise InputError(f"MuJoCo cannot read {path}: {error}") from None
     _locate_meshes(spec, file)
+    if _is_urdf(sources[str(file)].decode()):
+        try:
+            correct_spec(spec, joints)
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(f"MuJoCo cannot compile {path}: {error}") from None
     return spec
 
 

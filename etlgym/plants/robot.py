@@ -12,6 +12,7 @@ import numpy as np
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import PathLike
 from etlgym.base.records import MAX_JOINTS, Matrix, Vector
+from etlgym.plants import urdf
 from etlgym.plants.actuators import actuator_limits, unsupported_actuators, warn_of_replaced_forces
 from etlgym.plants.equations import Equations
 from etlgym.plants.forces import (
@@ -20,7 +21,7 @@ from etlgym.plants.forces import (
     unsupported_forces,
     warn_of_stiff_damping,
 )
-from etlgym.plants.loading import compile_spec, read_spec
+from etlgym.plants.loading import compile_spec, read_spec, urdf_limits
 from etlgym.plants.structure import (
     Unsupported,
     disable_bit,
@@ -79,6 +80,29 @@ class Robot:
                 part = f"tendon {name_of(model, 'tendon', tendon)!r}"
                 _check_within(what, part, lengths[:, tendon], *model.tendon_range[tendon])
 
+    def holding_overload(self, positions: Matrix, fraction: float = 1.0) -> str | None:
+        """Describe a joint that needs more than `fraction` of its torque limit to hold still.
+
+        Return None if there is none at any row of `positions`.
+        """
+        model = self.model
+        if isinstance(model, Equations):
+            return None
+        data, (low, high) = mujoco.MjData(model), fraction * self.torque_limits.T
+        for position in positions:
+            data.qpos = position
+            mujoco.mj_forward(model, data)
+            torques = data.qfrc_bias - data.qfrc_passive
+            for joint in np.flatnonzero((torques < low - 1e-9) | (torques > high + 1e-9))[:1]:
+                unit = "N" if model.jnt_type[joint] == mujoco.mjtJoint.mjJNT_SLIDE else "N m"
+                lowest, highest = self.torque_limits[joint]
+                return (
+                    f"joint {name_of(model, 'joint', joint)!r} needs {torques[joint]:.4g} {unit} "
+                    f"to hold still at {position.round(3).tolist()}, and its limits are "
+                    f"[{lowest:.4g}, {highest:.4g}] {unit}"
+                )
+        return None
+
 
 def load_robot(
     source: PathLike | mujoco.MjModel,
@@ -91,7 +115,7 @@ def load_robot(
 
     The other arguments are the task's options of the same names.
     """
-    spec = None if isinstance(source, mujoco.MjModel) else _physics_spec(source, site)
+    spec = None if isinstance(source, mujoco.MjModel) else _physics_spec(source, site, joints)
     full_model: mujoco.MjModel = source if spec is None else compile_spec(spec, source)
     controlled = joint_indices(full_model, joints)
     _check_controllable(full_model, controlled, ideal_motors=torque_limits is not None)
@@ -122,6 +146,15 @@ def load_robot(
     speeds = custom_numbers(model, "speed_limit")
     if speeds is None:
         speeds = np.full(model.nv, np.inf)
+    stated = {} if spec is None else urdf_limits(source)
+    for joint, name in enumerate(joint_names(model)):
+        if name in stated:
+            kind, limit = stated[name]
+            if kind != "continuous":
+                ranges[joint] = urdf.position_range(name, limit)
+            if torque_limits is None:
+                urdf.check_effort(name, limit)
+            speeds[joint] = urdf.speed_limit(name, limit)
     robot = Robot(model, limits, ranges, _friction(model), _site_index(model, site), rest, speeds)
     if start is not None:
         robot.check_within_ranges("The start", rest[None])
@@ -189,9 +222,9 @@ def _tendon_lengths(model: mujoco.MjModel, positions: Matrix) -> Matrix:
 # Preparing a MuJoCo model
 
 
-def _physics_spec(path: PathLike, site: str | None) -> mujoco.MjSpec:
+def _physics_spec(path: PathLike, site: str | None, joints: Sequence[str] | None) -> mujoco.MjSpec:
     """The file without its shapes, and with a site at the origin of a body that `site` names."""
-    spec = read_spec(path)
+    spec = read_spec(path, joints=joints)
     for geom in spec.geoms:
         geom.contype = geom.conaffinity = 0
     # MuJoCo cannot discard the shapes of a body that must take its inertia from them.

@@ -42,19 +42,20 @@ def test_a_urdfs_joints_can_be_locked(folder):
 
 
 def with_mesh(folder):
-    """A ROS package whose tool link takes its mass from a mesh."""
+    """A ROS package whose tool link has its own joint, and takes its mass from a mesh."""
     for part in ("urdf", "meshes"):
         (folder / "arm_description" / part).mkdir(parents=True)
     (folder / "arm_description" / "meshes" / "tool.obj").write_text(CORNERS)
     mesh = '<mesh filename="package://arm_description/meshes/tool.obj"/>'
     link = f'<link name="tool"><collision><geometry>{mesh}</geometry></collision></link>'
     file = folder / "arm_description" / "urdf" / "arm.urdf"
-    file.write_text(URDF.replace('<link name="tool"/>', link))
+    file.write_text(URDF.replace('<link name="tool"/>', link).replace('"fixed"', '"continuous"'))
     return file
 
 
 def test_a_packages_meshes_are_found(folder):
-    mass = load_robot(with_mesh(folder)).model.body_mass.sum()
+    with pytest.warns(UserWarning, match="'tool' 0.5 kg"):
+        mass = load_robot(with_mesh(folder)).model.body_mass.sum()
     assert mass == pytest.approx(2 + 1000 * 0.3 * 0.1 * 0.1 / 6)
 
 

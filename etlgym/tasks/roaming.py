@@ -76,14 +76,16 @@ class Roaming:
         low, high = robot.ranges.T
         self.centre = robot.rest.copy()
         if task.start is None:
-            limited = np.isfinite(low)
+            limited = np.isfinite(robot.ranges).all(axis=1)
             self.centre[limited] = robot.ranges[limited].mean(axis=1)
+            room = _DEFAULT_SWING / _RANGE_FRACTION  # from the bound of a range that has only one
+            self.centre[~limited] = np.clip(self.centre, low + room, high - room)[~limited]
         margin = _RANGE_FRACTION * np.minimum(self.centre - low, high - self.centre)
         self.swing = np.minimum(margin, _DEFAULT_SWING)
         if task.swing is not None:
             self.swing = per_joint("swing", task.swing, robot.joints)
             robot.check_within_ranges("The swing", self.centre + np.outer([-1, 1], self.swing))
-        self.speed_limits = _speed_limits(task, robot)
+        self.speed_limits = _speed_limits(task, robot, self._paces[1])
         self.slowdown: float = self._slowdown()
 
     def _draw(self, seed: int, pace: float | None = None) -> _Parameters:
@@ -130,14 +132,24 @@ class Roaming:
         for factor in (0.8 ** np.arange(11)).tolist():
             if self._within_torque_limits(factor * self._paces[1]):
                 return float(factor)
+        if overload := self._robot.holding_overload(self.centre[None], _TORQUE_FRACTION):
+            raise InputError(
+                "The robot cannot roam, because it cannot hold its own weight with the "
+                f"{_TORQUE_FRACTION:.0%} of its torque limits that roaming may use: {overload}. "
+                "Check the model's masses and efforts, or give larger `torque_limits` or another "
+                "`start`."
+            )
         raise InputError(
             "The robot cannot roam: even slowly, the trajectory needs more than "
             f"{_TORQUE_FRACTION:.0%} of a torque limit. Give a smaller `swing`, or another `start`."
         )
 
 
-def _speed_limits(task: Task, robot: Robot) -> Vector:
+def _speed_limits(task: Task, robot: Robot, pace: float) -> Vector:
+    """The highest speeds at a pace of 1. `pace` is the task's highest."""
     if task.speed_limits is not None:
         return per_joint("speed_limits", task.speed_limits, robot.joints)
     from_model = custom_numbers(robot.model, "speed_limit")
-    return np.full(robot.joints, _DEFAULT_SPEED) if from_model is None else from_model
+    if from_model is not None:
+        return from_model
+    return np.minimum(_DEFAULT_SPEED, robot.speed_limits / pace)  # a URDF's `velocity`

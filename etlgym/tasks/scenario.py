@@ -5,6 +5,7 @@ Nothing here needs a calibration.
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,6 +29,8 @@ MODELS = ("panda", "pendulum")
 _START_SPREAD, _CENTRE_SPREAD, _SIZE_SPREAD, _SPEED_SPREAD = 0.2, 0.04, 0.2, 0.2
 #: The seed of a roaming task's nominal trajectory.
 _NOMINAL_SEED = 0
+#: The number of poses along a trajectory at which the robot must hold its own weight.
+_WEIGHT_CHECKS = 32
 
 
 def resolve(value: Any, table: Mapping[str, Any]) -> Any:
@@ -114,6 +117,16 @@ class Scenario:
             self._rest = robot.rest.copy()
             self.reference = self._joint_reference(self._knots, self._spacing, 0.0)
             self.start = self.reference.pieces[0, 0].copy() if task.start is None else self._rest
+            self._warn_if_too_weak()
+
+    def _warn_if_too_weak(self) -> None:
+        times = np.linspace(0.0, self.reference.duration, _WEIGHT_CHECKS)
+        if overload := self.robot.holding_overload(self.reference.at(times)[:, 0]):
+            warnings.warn(
+                f"The robot cannot hold its own weight on the reference trajectory: {overload}. "
+                "Check the model's masses and efforts, or give larger `torque_limits`.",
+                stacklevel=2,
+            )
 
     def _joint_reference(self, knots: Matrix, spacing: float, offset: float) -> Reference:
         periodic = self.task.period is not None

@@ -23,6 +23,20 @@ _COMMENT = re.compile(r"<!--.*?(?:-->|\Z)", re.DOTALL)
 _TAG = re.compile(r"<(/?[\w:]+)([^<>]*)")
 
 
+def _disable_log_file() -> None:
+    """Stop MuJoCo from writing MUJOCO_LOG.TXT in the working folder.
+
+    It still prints its messages. A handler, or another log file, that the user set is kept.
+    """
+    config = mujoco.MjLogConfig.get()
+    if config.logfile == "MUJOCO_LOG.TXT":
+        config.logto_file = False
+        config.set()
+
+
+_disable_log_file()  # on import, so that it also holds in a worker that is sent a loaded robot
+
+
 def _attribute(name: str, attributes: str) -> str:
     found = re.search(rf"\b{name}\s*=\s*(?:\"([^\"]*)|'([^']*))", attributes)
     return (found[1] or found[2] or "") if found else ""

@@ -15,6 +15,9 @@ from typing import NamedTuple
 from etlgym.base.errors import InputError
 from etlgym.inputs.sequence_numbers import Run, delays_in_order, split_runs
 
+#: No line of ping is this long. Cutting longer ones bounds the time that a search takes.
+_LONGEST_LINE = 400
+
 # The patterns apply to lines in lower case, with single spaces.
 _COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")
 _TIMESTAMP = re.compile(
@@ -37,7 +40,9 @@ _SECONDS = {"s": 1.0, "us": 1e-6, "ns": 1e-9}
 #: A line with one of these fields is a reply, so it must have a time.
 _REPLY_FIELD = re.compile(r"\b(?:ttl|hlim|time|rtt|ipdv) ?[=<]")
 _SEQUENCE = re.compile(r"(?:seq[= ]|icmp_req=)(\d{1,9})\b")
-_FPING = re.compile(r"(\S+) : \[(\d{1,9})\], (?:\d+ bytes, (\d+(?:[.,]\d+)?) ms)?")
+_FPING = re.compile(r"(?<!\S)(\S+) : \[(\d{1,9})\], (?:\d+ bytes, (\d+(?:[.,]\d+)?) ms)?")
+#: A line with a cell that holds a number alone.
+_ROW = re.compile(r"(?:^|[,;| ])\"?\d+(?:\.\d+)?\"?(?:[,;|]|$)")
 _DUPLICATE = re.compile(r"\bdup\w*!|\(dup|duplicate for")
 _ADDRESS = re.compile(r"\b\d{1,3}(?:\.\d{1,3}){3}\b")
 _HEADER = re.compile(r"\bh?ping6?(?:\(\d| [^\s(-][^\s(]*(?: ?\(.*\d|:? \d+[ (]))|\[connecting\]")
@@ -46,7 +51,8 @@ _SUMMARY = re.compile(
     r"(?:xmt/rcv\S* =|packets sent/received:) (\d{1,12})/(\d{1,12})"
     r"|(?<![\d:./])(\d{1,12})(?: [^\d=%]{2,40}|[,，、][^\d=%]{2,40}) (\d{1,12})[ ,，、][^=]*\d ?%"
 )
-_WINDOWS_SUMMARY = re.compile(r" = ?(\d{1,12})\D+= ?(\d{1,12})\D+= ?\d")
+#: "Sent = 5, Received = 4".
+_WINDOWS_SUMMARY = re.compile(r" = ?(\d{1,12})\D+= ?(\d{1,12})")
 
 
 class _Line(NamedTuple):
@@ -67,10 +73,8 @@ class PingLog:
 
 def read_ping(raw_lines: Sequence[str], path: str) -> PingLog | None:
     """None if the lines are not the output of ping."""
-    texts = [" ".join(_COLOUR.sub("", line).split()).lower() for line in raw_lines]
-    if not any(
-        "=" in text or "<" in text or "ping" in text or " : [" in text for text in texts
-    ):  # most tables
+    texts = [" ".join(_COLOUR.sub("", line).split())[:_LONGEST_LINE].lower() for line in raw_lines]
+    if not re.search(r"[=<]|ping| : \[", "\n".join(texts)):  # most tables
         return None
     lines = [_Line(n, text, _round_trip(text)) for n, text in enumerate(texts, 1) if text]
     replies = [line.text for line in lines if line.seconds is not None]
@@ -89,11 +93,9 @@ def read_ping(raw_lines: Sequence[str], path: str) -> PingLog | None:
 
 def _is_table(lines: Sequence[_Line]) -> bool:
     """Whether most lines are rows of numbers, whatever a title or a note among them says."""
-    rows = sum(
-        line.seconds is None and bool(re.search(r"^[\d.,; ]+$|[,;|]\d+[,;|.]|[,;|]\d+$", line.text))
-        for line in lines
-    )
-    return 2 * rows >= len(lines)
+    rows = sum(line.seconds is None and bool(_ROW.search(line.text)) for line in lines)
+    replies = sum(line.seconds is not None for line in lines)
+    return 2 * rows >= len(lines) and rows >= 2 * replies
 
 
 def _without_timestamp(text: str) -> str:

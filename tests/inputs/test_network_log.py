@@ -283,6 +283,7 @@ def test_the_lines_that_a_refusal_prints_work(folder, text, cause, delays):
         ),
         ("Request timed out.\nReply from ::1: time=10ms\n", [None, 5]),
         ("Odpověď od 192.0.2.1: bajty=32 čas < 1ms TTL=128\n", [0.25]),
+        ("interval=10ms\nlink delay_ms\nwifi 5\nwifi 6\nwifi 7\n", [5, 6, 7]),
         ("Reply from 2001:db8::10:20:30: time=10ms\n", [5]),
         ("note,delay_ms\nwas time=3ms,5\nquiet,6\nquiet,7\n", [5, 6, 7]),
     ],
@@ -302,11 +303,12 @@ def test_ordinary_irregularities_are_read(folder, text, milliseconds):
             ),
             "6 packets with 3 lost",
         ),
+        (WINDOWS.replace("6, Received = 4,", "5, Received = 4,\n"), "counts 5 packets"),
         (HEADER + "64 bytes from a: icmp_seq=1 ttl=5\n" + reply(2), "line 2: this reply has no"),
         (reply(2) + reply(2, host="192.0.2.2"), "mixes packets to 192.0.2.1 and 192.0.2.2"),
         ("a : [0], 64 bytes, 1 ms (1 avg)\nb : [0], timed out\n", "mixes packets to a and b"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_ping_output_that_contradicts_itself_is_refused(folder, text, cause):
     with pytest.raises(InputError, match=cause):

@@ -4,7 +4,7 @@ import re
 import shlex
 
 import pytest
-from helpers import ROOT, python, trace_of
+from helpers import ROOT, needs, python, trace_of
 
 import etlgym
 from scripts.docs.__main__ import PAGES as PAGE_FILES
@@ -14,6 +14,12 @@ BLOCK = re.compile(r"(?:<!-- (file: \S+|tested|slow|printed) -->\n)?```(\w+)\n(.
 PAGES = {path.name: path.read_text("utf-8") for path in PAGE_FILES}
 #: For a page that calibrates a task, the episode's length there and in the test.
 SHORTENED = {"own-robot.md": ("800", "120"), "motions.md": ("200", "60")}
+#: The optional libraries that a page's code uses.
+LIBRARIES = {
+    "fleet.md": ["pettingzoo"],
+    "tools.md": ["sb3_contrib", "torchrl", "minari"],
+    "training.md": ["stable_baselines3"],
+}
 
 
 def runs_code(page):
@@ -35,6 +41,7 @@ def numbers(text):
 @pytest.mark.parametrize("name", [name for name, text in PAGES.items() if runs_code(text)])
 def test_a_pages_code_runs(folder, name):
     """Saves the page's files, runs its Python as one script, then runs its `tested` commands."""
+    needs(*LIBRARIES.get(name, ()))
     script, commands, expected = "", [], []
     for mark, language, code in BLOCK.findall(shortened(name)):
         if mark.startswith("file"):

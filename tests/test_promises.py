@@ -8,7 +8,7 @@ import gymnasium as gym
 import interface
 import numpy as np
 import pytest
-from helpers import DATA
+from helpers import DATA, needs
 
 import etlgym
 from etlgym.base.files import digest
@@ -104,6 +104,7 @@ def test_stored_weights_calibrations_tunings_and_curves_still_work():
 
 
 def test_a_stored_recipe_task_file_and_checkpoint_resume(folder):
+    needs("stable_baselines3")
     shutil.copytree(STORED / "training", folder, dirs_exist_ok=True)
     recipe, before = read_recipe("recipe.toml"), read_curve("run/seed-0/curve.csv")[0]
     with pytest.raises(etlgym.InputError, match="another recipe"):

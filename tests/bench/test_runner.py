@@ -10,7 +10,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import python
+from helpers import needs, python
 
 import etlgym
 from etlgym.bench import runner as runner_module
@@ -106,6 +106,7 @@ def policy(observation, info): return torch.bernoulli(PROBABILITY).tolist()
 
 
 def test_torch_is_imported_only_by_the_policy_and_is_seeded_even_then():
+    needs("torch")
     code = f"""
 import sys, etlgym
 def late(observation, info):

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import program, python
+from helpers import needs, program, python
 from PIL import Image
 
 import etlgym
@@ -193,6 +193,8 @@ def test_a_terminal_gets_a_progress_bar():
     ],
 )
 def test_bad_input_exits_with_2_and_names_its_cause(cli, folder, arguments, cause):
+    if "--scheduler" in arguments:
+        needs("distributed")
     (folder / "file").touch()
     code, _, errors = cli(*arguments.split())
     assert code == 2 and cause in errors and [path.name for path in folder.iterdir()] == ["file"]

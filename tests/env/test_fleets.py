@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import random_actions, steps
+from helpers import needs, random_actions, steps
 
 import etlgym
 from etlgym.env.spaces import split_info
@@ -146,6 +146,7 @@ def test_pettingzoos_tests_pass():
 
 
 def test_the_parallel_face_is_the_central_one_arm_by_arm():
+    needs("pettingzoo")
     options = {"arms": 3, **FRAGILE}
     parallel, central = (
         etlgym.parallel_env("Pendulum-v0", **options),
@@ -194,12 +195,17 @@ def pair(**options):
         (lambda: etlgym.DiscreteActions(pair()), "for a single arm"),
         (lambda: etlgym.VectorReward(pair()), "for a single arm"),
         (lambda: etlgym.ShieldWrapper(pair()), "for a single arm"),
-        (lambda: started(etlgym.parallel_env(pair().task)).step({"arm_0": (1, 0)}), "arm_1"),
     ],
 )
 def test_bad_input_is_refused(attempt, message):
     with pytest.raises(etlgym.InputError, match=message):
         attempt()
+
+
+def test_a_missing_agents_action_is_refused():
+    needs("pettingzoo")
+    with pytest.raises(etlgym.InputError, match="arm_1"):
+        started(etlgym.parallel_env(pair().task)).step({"arm_0": (1, 0)})
 
 
 def test_a_fleets_mask_is_its_arms_side_by_side():
@@ -215,6 +221,7 @@ def test_a_fleets_mask_is_its_arms_side_by_side():
 
 
 def test_agents_numbered_actions_give_the_episode_of_their_bits():
+    needs("pettingzoo")
     numbered, bits = (etlgym.parallel_env("Pendulum-v0", arms=4, discrete=d) for d in (True, False))
     assert numbered.action_space("arm_0") == gym.spaces.Discrete(4)
     np.testing.assert_equal(numbered.reset(seed=0), bits.reset(seed=0))

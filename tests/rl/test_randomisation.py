@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-import etlgym
+import etlgymfrom helpers import needs
+
 from etlgym import InputError
 from etlgym.rl.randomisation import draw_tasks, generated_arm
 from etlgym.rl.recipe import Recipe
@@ -40,6 +41,7 @@ def test_generated_arms_are_reproducible_and_a_rule_stabilises_them():
 
 
 def test_weights_trained_over_ranges_observe_the_prices_when_they_are_evaluated(folder):
+    needs("stable_baselines3")
     (folder / "short.toml").write_text('base = "Pendulum-v0"\nticks = 100')
     recipe = Recipe(
         tasks=("short.toml",),

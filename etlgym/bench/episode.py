@@ -9,7 +9,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.machinery import ModuleSpec, PathFinder
-from operator import itemgetter
+from operator import itemgetter, methodcaller
 from time import monotonic
 from typing import Any
 
@@ -222,7 +222,7 @@ def _info_filter(env: TriggerEnv) -> Callable[[Info], Info]:
 
     if task.arms > 1:
         return for_fleet
-    return for_noisy_arm if noisy else dict.copy
+    return for_noisy_arm if noisy else methodcaller("copy")
 
 
 def _read_bound(stated: Any, task: Task) -> Any:

@@ -46,9 +46,9 @@ def pack_tasks(
 
 def check_policy(
     policy: PackedPolicy, task: PackedTask, parameters: Mapping[str, Any], timeout: float = TIMEOUT
-) -> None:
-    """Refuse a policy that cannot be made for this task with these parameters."""
-    check_job(Job(policy, parameters, task, seed=TUNING[0], timeout=timeout))
+) -> PackedTask:
+    """Refuse a policy that cannot be made for this task with these parameters. See `check_job`."""
+    return check_job(Job(policy, parameters, task, seed=TUNING[0], timeout=timeout))
 
 
 def matched_periodic(task: PackedTask, episode: Episode) -> Job:

@@ -8,7 +8,7 @@ import os
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from numbers import Number
@@ -51,6 +51,7 @@ from etlgym.policies.loading import (
 from etlgym.policies.network import OBSERVATION_OPTIONS, NetworkPolicy, requested_options
 from etlgym.policies.rules import Policy
 from etlgym.simulation.trace import Trace
+from etlgym.tasks.calibration import MissingStage, Stage
 from etlgym.tasks.serialise import PackedTask
 
 R = TypeVar("R")
@@ -226,9 +227,17 @@ def _prepare(work: Callable[[Job, TriggerEnv], R], job: Job) -> Callable[[], R]:
     return functools.partial(work, job, env)
 
 
-def _run(work: Callable[[Job, TriggerEnv], R], job: Job) -> R:
+def _or_missing_stage(work: Callable[[Job, TriggerEnv], R], job: Job, env: TriggerEnv) -> R | Stage:
+    try:
+        return work(job, env)
+    except MissingStage as missing:
+        return missing.stage
+
+
+def _run(work: Callable[[Job, TriggerEnv], R], job: Job) -> R | Stage:
+    """The result, or the stage of the task's calibration that the policy needs and lacks."""
     with _EPISODE_LOCK:
-        prepare = functools.partial(_prepare, work, job)
+        prepare = functools.partial(_prepare, functools.partial(_or_missing_stage, work), job)
         return run_in_subprocess(prepare, job.timeout) if job.policy.is_user_code else prepare()()
 
 
@@ -240,8 +249,11 @@ def _run_episode(job: Job, env: TriggerEnv) -> tuple[Episode, list[Trace]]:
     return episode, [env.trace(arm) for arm in recorded_arms]
 
 
-def run_job(job: Job) -> tuple[Episode, list[Trace]]:
-    """The episode, and any traces. A timeout or the death of its process is recorded as a fault."""
+def run_job(job: Job) -> tuple[Episode, list[Trace]] | Stage:
+    """The episode, and any traces. A timeout or the death of its process is recorded as a fault.
+
+    A worker fits no calibration. It returns the stage that it lacks, for the `Runner` to supply.
+    """
     if job.code != code_digest():
         raise InputError(
             "A worker has a different etlgym or MuJoCo from this process. Install the same on both."
@@ -275,10 +287,15 @@ def _build_policy(job: Job, env: TriggerEnv) -> None:
         raise InputError(message) from error
 
 
-def check_job(job: Job) -> None:
-    """Make the policy once, so that a wrong name or parameter is refused before any episode."""
+def check_job(job: Job) -> PackedTask:
+    """Make the policy once, so that a wrong name or parameter is refused before any episode.
+
+    Returns the task, with the stages of its calibration that making the policy needs.
+    """
     with suppress(StoppedError):  # each episode will report that as its fault
-        _run(_build_policy, job)
+        while stage := _run(_build_policy, job):
+            job = dataclasses.replace(job, task=job.task.with_stage(stage))
+    return job.task
 
 
 def _warn_of_defaults(jobs: Sequence[Job]) -> None:
@@ -313,6 +330,8 @@ class Runner:
         self._resumed, self._validated = set(self._journal.results), set[str]()
         self._done, self._total, self._progress = 0, total, progress
         self._stack = ExitStack()
+        #: Each task whose policies have needed more of its calibration, with those stages.
+        self._completed: dict[PackedTask, PackedTask] = {}
 
     def __enter__(self) -> "Runner":
         self._map = self._stack.enter_context(self._workers.started())
@@ -328,6 +347,26 @@ class Runner:
         if self._progress:
             self._progress(self._done, max(self._total, self._done))
 
+    def _results(self, jobs: Sequence[Job]) -> Iterator[tuple[int, tuple[Episode, list[Trace]]]]:
+        """Each job's index and result. One that lacks a stage of calibration runs again with it."""
+        missing = {job.task: Stage.CONSTANTS for job in jobs if job.trace_path}
+        waiting = list(range(len(jobs)))
+        while waiting:
+            for task, stage in missing.items():
+                self._completed[task] = self._completed.get(task, task).with_stage(stage)
+            indices, waiting, missing = waiting, [], {}
+            batch = [jobs[index] for index in indices]
+            batch = [
+                dataclasses.replace(j, task=self._completed.get(j.task, j.task)) for j in batch
+            ]
+            for place, result in self._map(run_job, batch):
+                if isinstance(result, Stage):
+                    task = jobs[indices[place]].task
+                    missing[task] = max(result, missing.get(task, result))
+                    waiting.append(indices[place])
+                else:
+                    yield indices[place], result
+
     def _validate_journal(self, jobs: dict[str, Job]) -> None:
         """Rerun a journalled episode of each setting, and clear the journal if one differs.
 
@@ -342,7 +381,7 @@ class Runner:
                 if setting not in self._validated:
                     self._validated.add(setting)
                     samples[key] = job
-        rerun = dict(self._map(run_job, list(samples.values()))) if samples else {}
+        rerun = dict(self._results(list(samples.values())))
         if any(rerun[index][0] != self._journal.results[key] for index, key in enumerate(samples)):
             self._journal.clear()
             self._resumed.clear()
@@ -361,9 +400,7 @@ class Runner:
         self._validate_journal({key: job for key, job in unique.items() if not job.trace_path})
         pending = [key for key in unique if key in trace_paths or key not in self._journal.results]
         self._advance(len(keys) - len(pending))
-        for index, (episode, traces) in (
-            self._map(run_job, [unique[key] for key in pending]) if pending else ()
-        ):
+        for index, (episode, traces) in self._results([unique[key] for key in pending]):
             for path in trace_paths.get(pending[index], ()):
                 _save_traces(path, traces, episode.arms)
             # A fault may be transient, so a resumed command tries it again.

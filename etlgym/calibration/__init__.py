@@ -1,15 +1,17 @@
-"""Calibrating a task, in four stages that `calibrate` runs in order.
+"""Calibrating a task, in three stages that `calibrate` runs in order.
 
 1. Fit the GP hyperparameters to states near the reference trajectory.
 2. Compute the constants of the paper's bound: measured along that trajectory, and worst-case.
-3. Choose β, the scale of the GP's error bound, by running the double trigger.
-4. Fit the envelope, and validate it on held-out seeds (`envelope.py`).
+   Choose β, the scale of the GP's error bound, by running the double trigger.
+3. Fit the envelope, and validate it on held-out seeds (`envelope.py`).
+
+A task that names no calibration runs the same stages as it needs them (`cache.py`).
 """
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -18,7 +20,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import Array, Cube, Matrix
 from etlgym.base.seeds import CALIBRATION, TUNING
 from etlgym.bench.episode import Episode, play
-from etlgym.calibration.envelope import fit_envelope, why_no_bound
+from etlgym.calibration.envelope import fit_envelope, seed_counts, warn_if_no_bound
 from etlgym.env.core import TriggerEnv
 from etlgym.learning.kernels import (
     fit_kernels,
@@ -31,7 +33,7 @@ from etlgym.plants.plant import dynamics_at, mass_at
 from etlgym.plants.robot import PHYSICS_STEP, custom_numbers
 from etlgym.policies.builtin import BASELINE
 from etlgym.policies.loading import make_policy
-from etlgym.tasks.calibration import Calibration, Constants, Signature
+from etlgym.tasks.calibration import AutomaticCalibration, Calibration, Constants, Signature, Stage
 from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.suites import TASKS, TaskLike, get_task
@@ -59,34 +61,66 @@ def calibrate(task: TaskLike, tell: Callable[[str], None] = lambda stage: None) 
     whatever the task's `controller` is.
     """
     task = get_task(task)
-    nominal = task.replace(
-        constants="calibrated", beta=None, certificate="exponential", arms=1, controller=None
-    )
-    scenario = Scenario(nominal)
-    _check_torques(scenario)
-    with threadpool_limits(1):
-        tell("kernels")
-        random = np.random.default_rng(CALIBRATION[0])
-        calibration = fit_hyperparameters(scenario, random)
-
-        tell("constants")
-        setup = Setup(nominal.replace(calibration=calibration))
-        constants = Constants(calibration.calibrated.beta, *delay_coefficients(setup))
-        worst_case = _worst_case_constants(setup, random)
-        calibration = dataclasses.replace(calibration, calibrated=constants, worst_case=worst_case)
-
-        tell("beta")
-        beta = _fit_beta(nominal.replace(calibration=calibration))
-        constants = dataclasses.replace(constants, beta=(beta,) * setup.joints)
-        calibration = dataclasses.replace(calibration, calibrated=constants)
-
-        tell("envelope")
-        calibration = fit_envelope(nominal.replace(calibration=calibration))
-    if reason := why_no_bound(task, calibration):
-        warnings.warn(
-            f"The envelope's bound cannot be claimed on {task.name}: {reason}.", stacklevel=2
-        )
+    scenario = Scenario(task)
+    stages = AutomaticCalibration(task, Signature.of(scenario))
+    for stage in Stage:
+        stages.add(stage, fit_stage(stages, stage, scenario, tell))
+    calibration = stages.with_entries({})
+    warn_if_no_bound(task, calibration)
     return task.replace(calibration=calibration)
+
+
+def nominal_task(task: Task) -> Task:
+    """The task on which a calibration is fitted: one arm, under computed-torque control."""
+    defaults = {"constants": "calibrated", "certificate": "exponential", "arms": 1}
+    return task.replace(calibration=None, beta=None, controller=None, **defaults)
+
+
+def fit_settings() -> tuple[Any, ...]:
+    """The numbers of samples and seeds, on which every result depends."""
+    return _FIT_SAMPLES, list(_BETA_SEEDS), seed_counts(False), seed_counts(True)
+
+
+def fit_stage(
+    earlier: AutomaticCalibration,
+    stage: Stage,
+    scenario: Scenario,
+    tell: Callable[[str], None] = lambda stage: None,
+) -> dict[str, Any]:
+    """The entries that one stage adds to those of the earlier stages."""
+    random = np.random.default_rng(CALIBRATION[0])
+    with threadpool_limits(1):
+        if stage is Stage.KERNELS:
+            _check_torques(scenario)
+            tell("kernels")
+            found = fit_hyperparameters(scenario, random).to_dict()
+            # The next stage continues this stream of random numbers.
+            found["random_state"] = random.bit_generator.state
+            return {name: found[name] for name in ("signal_std", "length_scales", "random_state")}
+        task = nominal_task(earlier.task).replace(calibration=earlier.with_entries({}))
+        if stage is Stage.CONSTANTS:
+            random.bit_generator.state = earlier.entries["random_state"]
+            found = _fit_constants(task, random, tell).to_dict()
+            return {name: found[name] for name in ("calibrated", "worst_case")}
+        tell("envelope")
+        found = fit_envelope(task).to_dict()
+        return {name: found[name] for name in ("envelope", "check")}
+
+
+def _fit_constants(
+    task: Task, random: np.random.Generator, tell: Callable[[str], None]
+) -> Calibration:
+    """The task's calibration with both sets of the paper's constants."""
+    tell("constants")
+    setup = Setup(task)
+    constants = Constants(setup.calibration.calibrated.beta, *delay_coefficients(setup))
+    worst_case = _worst_case_constants(setup, random)
+    calibration = dataclasses.replace(task.calibration, calibrated=constants, worst_case=worst_case)
+
+    tell("beta")
+    beta = _fit_beta(task.replace(calibration=calibration))
+    constants = dataclasses.replace(constants, beta=(beta,) * setup.joints)
+    return dataclasses.replace(setup.calibration, calibrated=constants, worst_case=worst_case)
 
 
 def _check_torques(scenario: Scenario) -> None:
@@ -210,7 +244,10 @@ def _lowest_cost_beta(task: Task) -> float:
     return float(min(coarse * np.geomspace(0.5, 2, 13), key=total_cost))
 
 
+def is_papers_task(task: Task) -> bool:
+    return task.replace(calibration="Panda-v0") == TASKS["Panda-v0"]
+
+
 def _fit_beta(task: Task) -> float:
     """On the paper's task, the β that gives the paper's updates. Elsewhere, that of lowest cost."""
-    papers_task = task.replace(calibration="Panda-v0") == TASKS["Panda-v0"]
-    return float(f"{_paper_beta(task) if papers_task else _lowest_cost_beta(task):.3g}")
+    return float(f"{_paper_beta(task) if is_papers_task(task) else _lowest_cost_beta(task):.3g}")

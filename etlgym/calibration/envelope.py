@@ -1,6 +1,7 @@
 """Fitting the envelope's rates and budgets, and checking its bound on held-out seeds."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
@@ -46,6 +47,10 @@ _TRIGGER_POLICIES: _Policies = ((0.0, 0.0),)
 _SHIELD_POLICIES: _Policies = ((0.0, 1.0), (0.5, 0.5), (0.0, 0.0))
 
 
+def seed_counts(varies: bool) -> tuple[int, int]:
+    return _SEED_COUNTS[varies]
+
+
 def fit_envelope(task: Task) -> Calibration:
     """The task's calibration with its envelope, fitted under the options in `_ASSUMED`.
 
@@ -54,7 +59,7 @@ def fit_envelope(task: Task) -> Calibration:
     task = task.replace(**_ASSUMED)
     env = TriggerEnv(task)
     fit = env.setup.calibration
-    used, check_size = _SEED_COUNTS[env.setup.scenario.varies]
+    used, check_size = seed_counts(env.setup.scenario.varies)
     seeds = list(CALIBRATION[:used])
     rates = _measure_rates(TriggerEnv(task, record=True), seeds) if task.ticks > 1 else None
     if rates is None:
@@ -90,6 +95,13 @@ def why_no_bound(task: Task, calibration: Calibration) -> str | None:
     if calibration.envelope.shield_budget is None:
         return "the envelope trigger keeps it, but no tolerance was found that the shield keeps"
     return None
+
+
+def warn_if_no_bound(task: Task, calibration: Calibration) -> None:
+    if reason := why_no_bound(task, calibration):
+        warnings.warn(
+            f"The envelope's bound cannot be claimed on {task.name}: {reason}.", stacklevel=3
+        )
 
 
 def _norms(rows: np.ndarray) -> Vector:

@@ -15,6 +15,7 @@ from gymnasium.envs.registration import EnvSpec
 from etlgym.base.errors import InputError, check_number
 from etlgym.base.seeds import draw_seed
 from etlgym.base.user_code import content_of
+from etlgym.env.deferred import with_deferred_bounds
 from etlgym.env.spaces import (
     PAIRS,
     RENDER_MODES,
@@ -32,6 +33,7 @@ from etlgym.simulation.buffers import StepBuffers
 from etlgym.simulation.cost import Score
 from etlgym.simulation.step import Simulator
 from etlgym.simulation.trace import Trace
+from etlgym.tasks.calibration import Stage
 from etlgym.tasks.serialise import decode, encode, is_json
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.suites import BUILT_IN_TASKS, TaskLike, get_task
@@ -150,6 +152,8 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
         changes = {name: decode(value) for name, value in changes.items()}
         self.task = get_task(decode(task)).replace(**changes)
         self.setup, self.score = Setup(self.task), Score(self.task)
+        if self.asked_view.record:  # a trace has the bounds
+            self.setup.require(Stage.CONSTANTS)
         arms = self.task.arms
         self.view, self.render_mode = self.asked_view.of_arms(arms), render_mode
         self.metadata = {**self.metadata, "render_fps": round(1 / self.task.tick)}
@@ -209,7 +213,7 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
         if self.render_mode == "human":
             self.render()
         buffers = self.simulator.buffers
-        return buffers.nodes.observations.flatten(), buffers.info(0)
+        return buffers.nodes.observations.flatten(), self._info(buffers)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, Info]:
         simulator, arms = self.simulator, self.task.arms
@@ -225,7 +229,12 @@ class TriggerEnv(gym.Env[np.ndarray, np.ndarray]):
         self._running = not (terminated or truncated)
         if self.render_mode == "human":
             self.render()
-        return buffers.nodes.observations.flatten(), reward, terminated, truncated, buffers.info(0)
+        info = self._info(buffers)
+        return buffers.nodes.observations.flatten(), reward, terminated, truncated, info
+
+    def _info(self, buffers: StepBuffers) -> Info:
+        info = buffers.info(0)
+        return with_deferred_bounds(info, [self.setup]) if self.setup.defers_beta else info
 
     def started_arms(self, wanted: str) -> Simulator:
         """The simulator, or an error that says that `wanted` needs a reset first."""

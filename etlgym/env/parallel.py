@@ -8,6 +8,7 @@ import numpy as np
 
 from etlgym.base.errors import InputError, missing_extra
 from etlgym.env.core import TriggerEnv
+from etlgym.env.deferred import with_deferred_bounds
 from etlgym.env.spaces import (
     action_space_of,
     observation_space_of,
@@ -66,7 +67,10 @@ class TriggerParallelEnv(ParallelEnv):
         observations = {
             agent: buffers.nodes.observations[row].copy() for agent, row in rows.items()
         }
-        return observations, {agent: buffers.arm_info(row) for agent, row in rows.items()}
+        infos = {agent: buffers.arm_info(row) for agent, row in rows.items()}
+        if (setup := self.central.setup).defers_beta:
+            infos = {agent: with_deferred_bounds(info, [setup]) for agent, info in infos.items()}
+        return observations, infos
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None

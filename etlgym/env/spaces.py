@@ -11,6 +11,7 @@ import numpy as np
 
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.records import Flags
+from etlgym.env.deferred import derived_info
 from etlgym.node.features import FeatureGroups
 from etlgym.node.info import VECTORS, Info
 from etlgym.simulation.buffers import FLEET_KEYS
@@ -208,16 +209,17 @@ def split_info(info: Info) -> Iterator[Info]:
     """Each arm's own info, from its fleet's. Entries that a wrapper has added are left out."""
     columns = {
         name: values if name in VECTORS else values.tolist()
-        for name, values in info.items()
+        for name, values in dict.items(info)
         if isinstance(values, np.ndarray) and values.shape[:1] == info["failed"].shape
     }
     clock = {name: info[name] for name in FLEET_KEYS}
     for values in zip(*columns.values(), strict=True):
-        yield dict(zip(columns, values, strict=True), **clock)
+        yield derived_info(info, dict(zip(columns, values, strict=True), **clock))
 
 
 def as_fleet_info(info: Info) -> Info:
     """One arm's info, as that of a fleet of one."""
-    return {
-        name: value if name in FLEET_KEYS else np.array([value]) for name, value in info.items()
+    entries = {
+        name: value if name in FLEET_KEYS else np.array([value]) for name, value in dict.items(info)
     }
+    return derived_info(info, entries)

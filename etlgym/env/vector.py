@@ -14,6 +14,7 @@ from etlgym.base.errors import InputError, check_name, check_number
 from etlgym.base.records import Flags
 from etlgym.base.seeds import draw_seed
 from etlgym.env.core import content_key
+from etlgym.env.deferred import with_deferred_bounds
 from etlgym.env.spaces import (
     action_space_of,
     check_reset_options,
@@ -27,6 +28,7 @@ from etlgym.simulation.batch import check_memory, compatible_groups
 from etlgym.simulation.buffers import StepBuffers
 from etlgym.simulation.step import Simulator
 from etlgym.simulation.trace import Trace
+from etlgym.tasks.calibration import Stage
 from etlgym.tasks.setup import Setup
 from etlgym.tasks.suites import TaskLike, get_task
 from etlgym.tasks.task import Task
@@ -98,6 +100,10 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
         if self.view.full_state and len(joints) > 1:
             raise InputError("With full_state, all tasks must have the same number of joints.")
         self.tasks = tuple(setup.task for setup in setups)
+        self._setups, self._defers_beta = setups, any(setup.defers_beta for setup in setups)
+        if self.view.record:  # a trace has the bounds
+            for setup in setups:
+                setup.require(Stage.CONSTANTS)
         self.feature_names = self.view.feature_names(max(joints))
         view = self.view
         self._buffers = StepBuffers(len(setups), self.arms, view.feature_groups, max(joints))
@@ -136,7 +142,11 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
             super().reset(seed=seed)
         for row in np.flatnonzero(chosen).tolist():
             self._start(row, seeds[row])
-        return self._buffers.observations(), self._buffers.vector_info(chosen)
+        return self._buffers.observations(), self._info(chosen)
+
+    def _info(self, present: Flags) -> Info:
+        info = self._buffers.vector_info(present)
+        return with_deferred_bounds(info, self._setups) if self._defers_beta else info
 
     def _read_seeds(self, seed: Any) -> list[int | None]:
         if seed is None:
@@ -183,7 +193,7 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
         truncated = buffers.outcomes["truncated"].copy()
         self._ended = terminated | truncated
         finals = self._reset_ended() if self.autoreset_mode == AutoresetMode.SAME_STEP else {}
-        infos = buffers.vector_info(self._started.copy())
+        infos = self._info(self._started.copy())
         infos.update(finals)
         return buffers.observations(), rewards, terminated, truncated, infos
 
@@ -193,7 +203,7 @@ class TriggerVectorEnv(gym.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray])
             return {}
         ended, observations = self._ended.copy(), np.full(self.num_envs, None, dtype=object)
         final_observations = self._buffers.observations()
-        final_info = self._buffers.vector_info(ended)
+        final_info = self._info(ended)
         for row in np.flatnonzero(ended).tolist():
             observations[row] = final_observations[row].copy()
             self._start(row)

@@ -203,7 +203,7 @@ class Nodes(Stateful):
 
         # The first sample is added at no cost and with no delay. The first f̂ is predicted there.
         this_arm, state = np.array([arm]), self.measurements["state"][arm]
-        self.learners.start(arm, setup.learner_spec)
+        self.learners.start(arm, setup.episode_learner_spec())
         for sample in initial_data:
             self.learners.add_sample(arm, *sample)
         if self.measurements["has_label"][arm]:

@@ -16,6 +16,7 @@ import numpy as np
 from etlgym.base.errors import InputError, check_number
 from etlgym.control.certificates import JobStart
 from etlgym.env.core import Info
+from etlgym.tasks.calibration import Stage
 from etlgym.tasks.setup import Setup
 
 #: Any callable (observation, info) -> (send, learn). It may also have `reset()`,
@@ -326,6 +327,7 @@ class PaperPolicy(RulePair):
 
     def reset(self) -> None:
         super().reset()
+        self.setup.require(Stage.CONSTANTS)
         error = self.setup.nominal_error()
         self._initial_value = float(np.sum(error * (self.setup.dynamics.weights @ error)))
 

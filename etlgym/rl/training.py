@@ -14,6 +14,7 @@ from etlgym.bench.runner import PackedPolicy
 from etlgym.execution.workers import Progress, Workers
 from etlgym.rl.recipe import Recipe, read_recipe
 from etlgym.rl.run import Run, Trained, read_curve, read_seeds, write_curve
+from etlgym.tasks.calibration import Stage
 from etlgym.tasks.serialise import PackedTask
 
 
@@ -36,9 +37,11 @@ def train(
     workers, folder = Workers(jobs, scheduler), Path(out).absolute()
     recipe = recipe if isinstance(recipe, Recipe) else read_recipe(recipe)
     check_writable(folder / "best.npz")
-    tasks, teacher = tuple(pack_tasks(recipe.tasks)), PackedPolicy.of(recipe.teacher)
-    for task in tasks:
-        check_policy(teacher, task, {})
+    packed, teacher = pack_tasks(recipe.tasks), PackedPolicy.of(recipe.teacher)
+    # Checkpoints are scored against the baseline, which needs the paper's constants. A user's
+    # teacher may read any stage during an episode.
+    stage = Stage.ENVELOPE if teacher.is_user_code else Stage.CONSTANTS
+    tasks = tuple(check_policy(teacher, task, {}).with_stage(stage) for task in packed)
     with workers.started() as run_all:
         arms = dict(run_all(_packed_arm, list(range(recipe.generated_arms))))
         runs = [

@@ -12,6 +12,7 @@ from etlgym.base.errors import InputError, check_number
 from etlgym.base.records import Array, Matrix, Records, Vector
 from etlgym.control.user_law import ControllerError, as_array
 from etlgym.env.core import TriggerEnv
+from etlgym.env.deferred import with_deferred_bounds
 from etlgym.env.spaces import read_action
 from etlgym.node.info import Info, NodeOutputs
 from etlgym.node.measurement import (
@@ -212,6 +213,8 @@ class Node:
             raise ControllerError(f"The node failed at tick {self.tick}. {fault[1]}")
         self.observation, self.info = self._outputs.observations[0].copy(), self._outputs.info(0)
         # There is no true state here, so the entries that need one use the measured state.
+        if self._setup.defers_beta:
+            self.info = with_deferred_bounds(self.info, [self._setup])
         info = self.info
         error, excess = info["measured_error"], info["measured_excess"]
         cost = self._score.cost(excess, info["sent"], info["learned"])

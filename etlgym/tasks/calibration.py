@@ -1,9 +1,12 @@
 """A task's stored constants, their file format, and the check that they fit the task."""
 
 import contextlib
+import copy
 import dataclasses
+import enum
 import math
 import os
+import pkgutil
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +24,8 @@ from etlgym.tasks.suites import BUILT_IN_TASKS
 from etlgym.tasks.task import NEEDS_OWN_CALIBRATION, Task
 
 FORMAT = 2
+#: Fitting plays episodes, and so belongs to a higher layer. It is loaded when it is first needed.
+_STAGE_ENTRY_POINT = "etlgym.calibration.cache:entries_of"
 
 _PROJECTIONS, _PROBE_STATES = 4, 32
 #: Replaces an infinite limit, which JSON cannot hold.
@@ -136,29 +141,107 @@ class Calibration:
         """Open a calibration's file, of any format."""
         stored = read_json(path, "calibration", FORMAT)
         with checking_contents(path, "calibration"):
-            std, scales = (
-                np.array(stored[k], dtype=float) for k in ("signal_std", "length_scales")
+            return cls._from_dict(stored)
+
+    @classmethod
+    def _from_dict(cls, stored: dict[str, Any]) -> "Calibration":
+        std, scales = (np.array(stored[k], dtype=float) for k in ("signal_std", "length_scales"))
+        sets = [Constants(**_checked_numbers(stored[key])) for key in ("calibrated", "worst_case")]
+        for value in (*std, *scales.ravel()):
+            check_number("Each kernel parameter", value, 1e-12)
+        joints = len(std)
+        if scales.shape != (joints, 2 * joints) or any(len(s.beta) != joints for s in sets):
+            raise ValueError("its sizes disagree.")
+        envelope = stored["envelope"] and EnvelopeRates(**_checked_numbers(stored["envelope"]))
+        signature: Signature | Vector
+        if stored["format"] == 1:
+            signature, check = np.array(stored["signature"], dtype=float).reshape(8), None
+        else:
+            signature = Signature(
+                **_checked_numbers(stored["signature"], -math.inf, optional=False)
             )
-            sets = [
-                Constants(**_checked_numbers(stored[key])) for key in ("calibrated", "worst_case")
-            ]
-            for value in (*std, *scales.ravel()):
-                check_number("Each kernel parameter", value, 1e-12)
-            joints = len(std)
-            if scales.shape != (joints, 2 * joints) or any(len(s.beta) != joints for s in sets):
-                raise ValueError("its sizes disagree.")
-            envelope = stored["envelope"] and EnvelopeRates(**_checked_numbers(stored["envelope"]))
-            signature: Signature | Vector
-            if stored["format"] == 1:
-                signature, check = np.array(stored["signature"], dtype=float).reshape(8), None
-            else:
-                signature = Signature(
-                    **_checked_numbers(stored["signature"], -math.inf, optional=False)
-                )
-                check = stored["check"] and ClaimCheck(
-                    **_checked_numbers(stored["check"], optional=False)
-                )
-            return cls(Kernels(std, scales), sets[0], sets[1], signature, envelope, check)
+            check = stored["check"] and ClaimCheck(
+                **_checked_numbers(stored["check"], optional=False)
+            )
+        return cls(Kernels(std, scales), sets[0], sets[1], signature, envelope, check)
+
+
+class Stage(enum.IntEnum):
+    """The stages of a calibration. Each needs those before it."""
+
+    KERNELS = 1
+    CONSTANTS = 2
+    ENVELOPE = 3
+
+
+class MissingStage(BaseException):
+    """A worker needs a stage that it was not given. A policy's `except Exception` lets it pass."""
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self.stage = stage
+
+
+class AutomaticCalibration(Calibration):
+    """The calibration of a task that names none. A part is fitted or loaded when it is read.
+
+    Attributes:
+        stages: how many stages have been asked for. It does not depend on what the cache holds.
+        entries: what those stages found, under the keys of a calibration's file.
+        may_fit: False in a worker, which raises `MissingStage` so that its parent fits the stage.
+    """
+
+    task: Task
+    signature: Signature
+    stages: int
+    entries: dict[str, Any]
+    may_fit: bool
+
+    def __init__(self, task: Task, signature: Signature) -> None:
+        vars(self).update(task=task, signature=signature, stages=0, entries={}, may_fit=True)
+
+    def __repr__(self) -> str:
+        return f"AutomaticCalibration({self.task.name!r})"
+
+    def replace(self, **attributes: Any) -> "AutomaticCalibration":
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    def require(self, last: Stage, scenario: Scenario | None = None) -> None:
+        """Complete the stages up to `last`. Pass the task's scenario if it is built already."""
+        for stage in list(Stage)[self.stages : last]:
+            if not self.may_fit:
+                raise MissingStage(last)
+            self.add(stage, pkgutil.resolve_name(_STAGE_ENTRY_POINT)(self, stage, scenario))
+
+    def add(self, stage: Stage, entries: dict[str, Any]) -> None:
+        """Take the entries of a stage whose predecessors are complete."""
+        vars(self).update(entries=self.entries | entries, stages=max(self.stages, stage))
+
+    def with_entries(self, entries: dict[str, Any]) -> Calibration:
+        """A plain calibration, for the fitting code alone: unfitted constants are made up."""
+        entries = self.entries | entries
+        made_up = {"beta": [1.0] * len(entries["signal_std"]), "drift": 0.0, "hold": 0.0}
+        unfitted = {"calibrated": made_up, "worst_case": made_up, "envelope": None, "check": None}
+        header = {"format": FORMAT, "signature": dataclasses.asdict(self.signature)}
+        return Calibration._from_dict(unfitted | header | entries)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in _STAGE_OF and name not in vars(self):
+            self.require(_STAGE_OF[name])
+            vars(self)[name] = getattr(self.with_entries({}), name)
+        return super().__getattribute__(name)
+
+
+#: The stage that fits each part of a calibration.
+_STAGE_OF = {
+    "kernels": Stage.KERNELS,
+    "calibrated": Stage.CONSTANTS,
+    "worst_case": Stage.CONSTANTS,
+    "envelope": Stage.ENVELOPE,
+    "check": Stage.ENVELOPE,
+}
 
 
 def _checked_numbers(
@@ -167,13 +250,15 @@ def _checked_numbers(
     """Check that each value is a number from `low` up, a list of them, or null if `optional`."""
     for name, values in table.items():
         if values is not None or not optional:
-            for value in values if isinstance(values, list) else [values]:
+            for value in values if isinstance(values, list | tuple) else [values]:
                 check_number(name, value, low)
     return {name: tuple(v) if isinstance(v, list) else v for name, v in table.items()}
 
 
 def calibration_for(scenario: Scenario) -> Calibration:
     """The calibration of a scenario's task. One for another robot or trajectory is refused."""
+    if scenario.task.calibration is None:
+        return AutomaticCalibration(scenario.task, Signature.of(scenario))
     calibration = load_calibration(scenario.task)
     mismatch = _mismatch(calibration, scenario)
     if mismatch:
@@ -193,15 +278,16 @@ def load_calibration(task: Task) -> Calibration:
         return Calibration.load(shipped("assets", "calibrations", f"{source}.json"))
     if isinstance(source, str | os.PathLike) and os.path.exists(source):
         return Calibration.load(source)
-    missing = "" if source is None else f" ({source} does not exist)"
     raise InputError(
-        f"Task {task.name!r} is not calibrated{missing}. Run `etlgym calibrate TASK.toml`, "
-        "or use `task = etlgym.calibrate(task)`."
+        f"Task {task.name!r} is not calibrated ({source} does not exist). Run "
+        "`etlgym calibrate TASK.toml`, or leave out `calibration` to have it fitted automatically."
     )
 
 
 def _mismatch(calibration: Calibration, scenario: Scenario) -> str | None:
     task, signature = scenario.task, calibration.signature
+    if isinstance(calibration, AutomaticCalibration):
+        return calibration.signature.mismatch(scenario)
     if len(calibration.kernels.signal_std) != scenario.robot.joints:
         return "the number of joints changed"
     if isinstance(task.calibration, str) and task.calibration in BUILT_IN_TASKS:

@@ -15,7 +15,12 @@ import numpy as np
 from etlgym.base.files import digest
 from etlgym.base.user_code import code_of, content_of
 from etlgym.inputs.motion_log import BUILT_IN
-from etlgym.tasks.calibration import SIGNATURE_PARTS, Signature, load_calibration
+from etlgym.tasks.calibration import (
+    SIGNATURE_PARTS,
+    AutomaticCalibration,
+    Signature,
+    load_calibration,
+)
 from etlgym.tasks.links import NETWORK_READING_OPTIONS, delays_of
 from etlgym.tasks.scenario import MODELS, Scenario
 from etlgym.tasks.suites import BUILT_IN_TASKS, code_in
@@ -78,6 +83,8 @@ def _option_content(task: Task, name: str) -> Any:
         return content_of(np.array(delays_of(task), dtype=float))
     if name == "initial_data" and isinstance(value, tuple | list):
         return [content_of(np.array(each, dtype=float)) for each in value]
+    if isinstance(value, AutomaticCalibration):  # it is determined by the task that it was made for
+        return f"calibration {digest(dataclasses.asdict(identity_of(value.task)))}"
     if name == "calibration" and not (isinstance(value, str) and value in BUILT_IN_TASKS):
         return f"calibration {digest(load_calibration(task).to_dict())}"
     if code_in({name: value}):

@@ -17,7 +17,7 @@ import numpy as np
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import check_format, checking_contents, digest, read_text, write_text
 from etlgym.base.user_code import code_of, is_library, load_attribute, pack
-from etlgym.tasks.calibration import Calibration
+from etlgym.tasks.calibration import AutomaticCalibration, Calibration, Stage
 from etlgym.tasks.identity import Identity, identity_of
 from etlgym.tasks.links import NETWORK_READING_OPTIONS, delays_of
 from etlgym.tasks.motions import portable_motion
@@ -194,6 +194,14 @@ def _non_default_options(task: Task) -> list[str]:
     ]
 
 
+def _portable_calibration(found: AutomaticCalibration, task: Task, setup: Setup) -> Calibration:
+    """One that needs no file either. If it was made for another task, it is complete."""
+    if setup.task.calibration is None:
+        return found.replace(task=task.replace(calibration=None), may_fit=False)
+    found.require(Stage.ENVELOPE)
+    return found.with_entries({})
+
+
 @dataclass(frozen=True)
 class PackedTask:
     """A task that needs no file of the user's. `payload` is a pickle that is never stored."""
@@ -235,9 +243,21 @@ class PackedTask:
             hashed += (
                 pickle.dumps(setup.scenario.robot.model),
                 pieces,
-                setup.calibration.to_dict(),
+                None if task.calibration is None else setup.calibration.to_dict(),
             )
             task = task.replace(period=task.period, orientation=task.orientation, **changes)
+            if isinstance(automatic := setup.calibration, AutomaticCalibration):
+                task = task.replace(calibration=_portable_calibration(automatic, task, setup))
         prices = task.send_price, task.update_price
         payload = pack("The task", task)
         return cls(task.name, digest(*hashed), built_in, prices, task.ticks, payload, identity)
+
+    def with_stage(self, stage: Stage) -> "PackedTask":
+        """The same task, with an automatic calibration completed up to this stage."""
+        task = pickle.loads(self.payload)
+        if not isinstance(task.calibration, AutomaticCalibration):
+            return self
+        calibration = task.calibration.replace(may_fit=True)
+        calibration.require(stage)
+        task = task.replace(calibration=calibration.replace(may_fit=False))
+        return dataclasses.replace(self, payload=pack("The task", task))

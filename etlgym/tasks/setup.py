@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from etlgym.control.computed_torque import ErrorDynamics
 from etlgym.control.user_law import ControlLaw
 from etlgym.learning.learner import LearnerSpec
 from etlgym.plants.plant import dynamics_at
-from etlgym.tasks.calibration import calibration_for
+from etlgym.tasks.calibration import AutomaticCalibration, Constants, Stage, calibration_for
 from etlgym.tasks.delays import DELAYS, DelayModel, UserDelay, whole_ticks
 from etlgym.tasks.links import link_of
 from etlgym.tasks.scenario import Scenario, resolve
@@ -30,7 +31,10 @@ MAX_FACTOR_BYTES = 2**31
 
 
 class Setup:
-    """Everything about a task that is fixed before an episode. Policies may read all of it."""
+    """Everything about a task that is fixed before an episode. Policies may read all of it.
+
+    On a task that names no calibration, reading a constant fits it if that has not been done.
+    """
 
     def __init__(self, task: Task) -> None:
         self.task, self.scenario = task, Scenario(task)
@@ -45,29 +49,68 @@ class Setup:
         #: The bound on V holds while ψ ≤ slack·φ. Nothing is known of a user's own functions.
         self.slack = self.dynamics.slack if task.certificate in CERTIFICATES else 1.0
 
-        worst = task.constants == "worst-case"
-        constants = self.calibration.worst_case if worst else self.calibration.calibrated
-        beta = np.array(constants.beta) if task.beta is None else np.full(self.joints, task.beta)
-        self.learner_spec = LearnerSpec(
-            kernels=self.calibration.kernels,
-            noise=task.model_noise,
-            beta=beta,
-            capacity=task.capacity,
-            forgetting=task.forgetting,
-            experts=task.experts,
-        )
-        longest = whole_ticks(self.delay.bound(task.capacity), task.tick) * task.tick
-        noise_bound = task.model_noise * math.hypot(*beta)
-        self.mismatch = Mismatch(
-            drift=constants.drift,
-            hold=constants.hold,
-            noise_bound=noise_bound,
-            predict_time=longest,
-            job_time=2 * longest,
-            tick=task.tick,
-        )
         #: The (states, labels) that the task gives the learner at the start, or None.
         self.given_data = self._check_initial_data()
+        longest = whole_ticks(self.delay.bound(task.capacity), task.tick)
+        self._predict_time = longest * task.tick
+
+        #: Whether episodes can run before β is fitted. `env.deferred` explains how.
+        self.defers_beta = False
+        if isinstance(self.calibration, AutomaticCalibration):
+            is_compiled_gp = (task.learner, task.forgetting) == ("gp", "oldest")
+            self.defers_beta = (
+                task.beta is None and is_compiled_gp and task.constants == "calibrated"
+            )
+            is_enough = task.beta is not None or self.defers_beta
+            scenario = self.scenario if task.calibration is None else None
+            self.calibration.require(Stage.KERNELS if is_enough else Stage.CONSTANTS, scenario)
+
+    def require(self, stage: Stage) -> None:
+        """Complete an automatic calibration up to this stage. Any other is complete already."""
+        if isinstance(self.calibration, AutomaticCalibration):
+            self.calibration.require(stage)
+
+    @property
+    def _constants(self) -> Constants:
+        worst = self.task.constants == "worst-case"
+        return self.calibration.worst_case if worst else self.calibration.calibrated
+
+    def _learner_spec(self, beta: float | tuple[float, ...]) -> LearnerSpec:
+        return LearnerSpec(
+            kernels=self.calibration.kernels,
+            noise=self.task.model_noise,
+            beta=np.full(self.joints, beta),
+            capacity=self.task.capacity,
+            forgetting=self.task.forgetting,
+            experts=self.task.experts,
+        )
+
+    @cached_property
+    def learner_spec(self) -> LearnerSpec:
+        return self._learner_spec(
+            self._constants.beta if self.task.beta is None else self.task.beta
+        )
+
+    def episode_learner_spec(self) -> LearnerSpec:
+        """`learner_spec`, with NaN for a deferred β that nothing has asked for yet."""
+        calibration = self.calibration
+        lacks_beta = (
+            isinstance(calibration, AutomaticCalibration) and calibration.stages < Stage.CONSTANTS
+        )
+        return (
+            self._learner_spec(math.nan) if lacks_beta and self.defers_beta else self.learner_spec
+        )
+
+    @cached_property
+    def mismatch(self) -> Mismatch:
+        return Mismatch(
+            drift=self._constants.drift,
+            hold=self._constants.hold,
+            noise_bound=self.task.model_noise * math.hypot(*self.learner_spec.beta),
+            predict_time=self._predict_time,
+            job_time=2 * self._predict_time,
+            tick=self.task.tick,
+        )
 
     def _check_sizes(self) -> None:
         task = self.task

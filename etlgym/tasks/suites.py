@@ -239,8 +239,10 @@ def _read_task(path: PathLike) -> Task:
         if isinstance(table["name"], str) and table["name"] in BUILT_IN_TASKS:
             raise InputError(f"The name {table['name']!r} belongs to a built-in task.")
         calibration_file = calibration_path(path).absolute()
-        if "base" not in table or calibration_file.exists() or table.keys() & NEEDS_OWN_CALIBRATION:
+        if calibration_file.exists():
             table.setdefault("calibration", str(calibration_file))
+        elif table.keys() & NEEDS_OWN_CALIBRATION:
+            table.setdefault("calibration", None)
         if "base" in table:
             return lookup("base task", table.pop("base"), BUILT_IN_TASKS).replace(**table)
         if "model" not in table:

@@ -82,7 +82,7 @@ def test_every_number_refuses_negative_infinite_and_absurd_values(name):
         ({"initial_data": ([[0]], [[0]])}, r"\(N, 14\)"),
         ({"capacity": 5000, "learner": "local-experts"}, "too large"),
         ({"calibration": "Pendulum-v0"}, "another robot"),
-        ({"calibration": None}, "not calibrated"),
+        ({"calibration": "absent.json"}, r"not calibrated \(absent.json does not exist"),
         ({"record": "yes"}, "True or False"),
     ],
 )

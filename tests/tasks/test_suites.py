@@ -28,7 +28,10 @@ def test_a_file_is_its_base_with_changes(folder, encode):
         ("", "is empty"),
         ("loss = 0.2", "needs `model`"),
         ('model = "absent.xml"\nreference = "pendulum"', "Cannot read .*absent.xml"),
-        ('model = "pendulum"\nreference = "pendulum"', "not calibrated.*etlgym calibrate"),
+        (
+            'model = "pendulum"\nreference = "pendulum"\ncalibration = "absent.json"',
+            "not calibrated.*etlgym calibrate",
+        ),
     ],
 )
 def test_a_wrong_file_is_refused_with_its_cause(folder, text, cause):

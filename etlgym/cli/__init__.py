@@ -15,7 +15,7 @@ from typer import Argument, Option
 from etlgym import __version__
 from etlgym.base.errors import InputError, check_number, lookup
 from etlgym.base.files import shipped
-from etlgym.cli import evaluation, experiment, leaderboard, report, sweep, training
+from etlgym.cli import common, evaluation, experiment, leaderboard, report, sweep, training
 
 
 def list_names(
@@ -110,7 +110,8 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
     warnings.formatwarning = _format_warning
     try:
-        app(arguments, prog_name="etlgym")
+        with common.showing_log():
+            app(arguments, prog_name="etlgym")
     except (InputError, ChildProcessError) as error:
         print(f"etlgym: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,5 +1,6 @@
 """What the subcommands share: options and their parsing, output, and the progress bar."""
 
+import logging
 import os
 import sys
 import tomllib
@@ -126,6 +127,25 @@ def write_outputs(outputs: Iterable[Callable[[], object]]) -> None:
 def note(text: str) -> None:
     """Print a message to standard error."""
     print(text, file=sys.stderr, flush=True)
+
+
+class _NoteHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(self.format(record))
+
+
+@contextmanager
+def showing_log() -> Iterator[None]:
+    """Print etlgym's log to standard error, including how each input file was read."""
+    logger, handler = logging.getLogger("etlgym"), _NoteHandler()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def exit_on_faults(faults: Sequence[str]) -> None:

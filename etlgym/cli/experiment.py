@@ -1,5 +1,6 @@
 """`compare`, `calibrate`, `render` and `tradeoff`: commands about one task at a time."""
 
+import sys
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -17,10 +18,15 @@ if TYPE_CHECKING:
 
 
 def _report_logs(task: "Task") -> None:
-    """Print how the task's trajectory log and network log were read."""
+    """Print how the task's trajectory log and network log were read, unless to a terminal.
+
+    A terminal shows that already, on standard error.
+    """
     from etlgym.tasks.links import link_of
     from etlgym.tasks.scenario import Scenario
 
+    if sys.stdout.isatty():
+        return
     if log := Scenario(task).log:
         print(f"{task.name}: {log}")
     if task.network is not None:

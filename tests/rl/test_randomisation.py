@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from helpers import needs
 
-import etlgymfrom helpers import needs
-
+import etlgym
 from etlgym import InputError
 from etlgym.rl.randomisation import draw_tasks, generated_arm
 from etlgym.rl.recipe import Recipe

@@ -193,3 +193,31 @@ def test_a_task_file_fits_its_own_and_an_edit_during_the_run_is_refused(fitted, 
     (folder / "goal.csv").write_text("".join(f"{t / 10},0.4\n" for t in range(9)))
     with pytest.raises(InputError, match="edited during the run"):
         setup.mismatch  # noqa: B018
+
+
+def test_training_fits_what_its_baseline_needs_and_resumes_after_more_is_cached(
+    fitted, folder, cli
+):
+    pytest.importorskip("stable_baselines3")
+    (folder / "swing.toml").write_text('model = "pendulum"\nreference = "pendulum"\nticks = 30')
+    recipe = 'tasks = ["swing.toml"]\nenvironments = 2\nevaluation_seeds = 1\nrollout = 32\n'
+    (folder / "recipe.toml").write_text(recipe + "batch = 32\nevaluate_every = 64\nsteps = 64")
+    assert cli("train", "recipe.toml")[0] == 0
+    assert fitted == [KERNELS, CONSTANTS]
+    curve = (folder / "runs" / "recipe" / "curves.csv").read_text()
+    etlgym.make("swing.toml").setup.require(ENVELOPE)
+    (folder / "recipe.toml").write_text(recipe + "batch = 32\nevaluate_every = 64\nsteps = 128")
+    assert cli("train", "recipe.toml")[0] == 0
+    longer = (folder / "runs" / "recipe" / "curves.csv").read_text()
+    assert longer.startswith(curve) and longer != curve
+
+
+def test_tune_sweep_and_report_need_no_calibration(fitted):
+    etlgym.tune("synchronous", TASK, 1, budget=2)
+    etlgym.sweep("synchronous", {"send_price": [1.0, 2.0]}, TASK, 1)
+    assert fitted == [KERNELS]
+    etlgym.sweep("double-trigger", {"send_price": [1.0, 2.0]}, TASK, 1)
+    assert fitted == [KERNELS, CONSTANTS, CONSTANTS]
+    results = {name: etlgym.evaluate(name, TASK, 2) for name in ("synchronous", "never")}
+    assert etlgym.report(results).ratio("synchronous", "never").value > 0
+    assert len(fitted) == 3

@@ -20,16 +20,13 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from etlgym.base.errors import InputError
 from etlgym.base.records import Matrix, Vector
+from etlgym.inputs.motion_log import MAX_DURATION, is_log
 
 #: The cutoffs to choose from, in Hz.
 _CUTOFFS = np.geomspace(0.5, 20.0, 20)
 _DEGREE, _ORDER, _KNOT_SPACING, _REFINEMENTS = 5, 4, 0.02, 3
 #: Steps larger than this are taken to be the signal's own, and not a sensor's resolution.
 _MAX_RESOLUTION = 0.01
-#: A table is a log if it has this many different times, mostly at most this many seconds apart.
-_LOG_ROWS, _LOG_INTERVAL = 10, 0.25
-#: No episode uses more seconds of a trajectory, even at the fastest `variation`.
-_MAX_DURATION = 725.0
 _MAX_GAP = 1.0
 #: A log may end this long before its episode: its last sample has an interval of its own.
 _MAX_EXTRAPOLATION = 0.11
@@ -44,6 +41,7 @@ class LogFit:
         cutoffs: the cutoff frequencies of the low-pass filter, in Hz.
         rms_misses, largest_misses: the RMS and the largest absolute residual, in rad or m.
         worst_times: the time of each largest residual.
+        reading: which columns and units the samples were read from.
     """
 
     samples: int
@@ -52,16 +50,18 @@ class LogFit:
     rms_misses: tuple[float, ...]
     largest_misses: tuple[float, ...]
     worst_times: tuple[float, ...]
+    reading: str = ""
 
     def __str__(self) -> str:
         worst = int(np.argmax(self.largest_misses))
         low, high = min(self.cutoffs), max(self.cutoffs)
         band = f"{low:.2g}" if low == high else f"{low:.2g} to {high:.2g}"
         return (
-            f"The log has {self.samples} samples over {self.duration:.4g} s. Smoothed above {band} "
-            f"Hz, its RMS residual is {max(self.rms_misses):.2g}, and its largest is "
+            f"{self.reading} The log has {self.samples} samples over {self.duration:.4g} s, at "
+            f"{(self.samples - 1) / self.duration:.4g} Hz. Smoothed above {band} Hz, its RMS "
+            f"residual is {max(self.rms_misses):.2g}, and its largest is "
             f"{self.largest_misses[worst]:.2g} (at t = {self.worst_times[worst]:.2f} s)."
-        )
+        ).lstrip()
 
     def warn_of_large_residuals(self) -> None:
         for rms, largest in zip(self.rms_misses, self.largest_misses, strict=True):
@@ -78,28 +78,28 @@ class LogFit:
 
 @dataclass(frozen=True)
 class TableMotion:
-    #: Gives a row of positions for each time.
     """A table as a function of time. `log` is None if its rows are waypoints."""
 
+    #: Gives a row of positions for each time.
     at: Callable[[Vector], Matrix]
     log: LogFit | None = None
 
 
 def table_motion(rows: Matrix, period: float | None, cutoff: float | None) -> TableMotion:
-    """The trajectory of `table_rows`. An error's message continues a sentence about the table."""
+    """The trajectory of these rows. An error's message continues a sentence about the table."""
     times, positions = rows[:, 0], rows[:, 1:]
-    intervals = np.diff(np.unique(times))
-    if len(intervals) + 1 >= _LOG_ROWS and np.median(intervals) <= _LOG_INTERVAL:
+    if is_log(times):
         return _smooth_log(times, positions, period, cutoff)
-    return _interpolate_waypoints(times, positions)
+    is_new = np.append(True, np.diff(rows, axis=0).any(axis=1))
+    return _interpolate_waypoints(times[is_new], positions[is_new])
 
 
 def _interpolate_waypoints(times: Vector, positions: Matrix) -> TableMotion:
     """Quintic pieces that start and end at rest, and never overshoot a waypoint."""
-    if times[-1] > _MAX_DURATION:
+    if times[-1] > MAX_DURATION:
         raise InputError(
-            f"its rows are far apart and last {times[-1]:.6g} s. Times must be in seconds, unless "
-            "their heading in a CSV file names another unit, as in time_ms."
+            f"its rows are far apart and last {times[-1]:.6g} s, more than the limit of "
+            f"{MAX_DURATION:g} s. Check `time_column` and `time_unit`."
         )
     if len(times) == 1:
         return TableMotion(lambda at: np.tile(positions[0], (len(at), 1)))
@@ -120,7 +120,7 @@ def _interpolate_waypoints(times: Vector, positions: Matrix) -> TableMotion:
 def _smooth_log(
     times: Vector, positions: Matrix, period: float | None, cutoff: float | None
 ) -> TableMotion:
-    times, positions = times[times <= _MAX_DURATION], positions[times <= _MAX_DURATION]
+    times, positions = times[times <= MAX_DURATION], positions[times <= MAX_DURATION]
     for row in np.flatnonzero(np.diff(times) > _MAX_GAP)[:1]:
         raise InputError(
             f"it has no samples from {times[row]:.6g} s to {times[row + 1]:.6g} s, and a log's "

@@ -14,7 +14,7 @@ import numpy as np
 
 from etlgym.base.files import digest
 from etlgym.base.user_code import code_of, content_of
-from etlgym.inputs.motion_log import BUILT_IN
+from etlgym.inputs.motion_log import BUILT_IN, Reading
 from etlgym.tasks.calibration import (
     SIGNATURE_PARTS,
     AutomaticCalibration,
@@ -77,7 +77,7 @@ def _is_users(name: str, value: Any) -> bool:
 
 def _option_content(task: Task, name: str) -> Any:
     value = getattr(task, name)
-    if value is None or name in NETWORK_READING_OPTIONS:
+    if value is None or name in (*Reading._fields, *NETWORK_READING_OPTIONS):
         return None
     if name == "network":
         return content_of(np.array(delays_of(task), dtype=float))

@@ -100,6 +100,7 @@ class Scenario:
         roaming: the generator of the trajectories of a task with `roam`, or None.
         span: the seconds that `reference` covers.
         log: the residuals of a smoothed log, or None if the trajectory is not a log.
+        understood: how a table or a bag was read, or None if the trajectory is neither.
     """
 
     def __init__(self, task: Task, span: float | None = None) -> None:
@@ -109,11 +110,12 @@ class Scenario:
         needed = (task.ticks + 1) * task.tick * (1 + task.variation * _SPEED_SPREAD)
         self.span = task.period or span or needed
         self.roaming = Roaming(task, robot) if task.roam else None
-        self.log = None
+        self.log, self.understood = None, None
         if self.roaming:
             self.start, self.reference = self.motion(_NOMINAL_SEED)
         else:
-            self._knots, self._spacing, self.log = sample_motion(task, robot, self.span)
+            knots = sample_motion(task, robot, self.span)
+            self._knots, self._spacing, self.log, self.understood = knots
             self._rest = robot.rest.copy()
             self.reference = self._joint_reference(self._knots, self._spacing, 0.0)
             self.start = self.reference.pieces[0, 0].copy() if task.start is None else self._rest

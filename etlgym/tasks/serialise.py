@@ -17,6 +17,7 @@ import numpy as np
 from etlgym.base.errors import InputError, check_name
 from etlgym.base.files import check_format, checking_contents, digest, read_text, write_text
 from etlgym.base.user_code import code_of, is_library, load_attribute, pack
+from etlgym.inputs.motion_log import Reading
 from etlgym.tasks.calibration import AutomaticCalibration, Calibration, Stage
 from etlgym.tasks.identity import Identity, identity_of
 from etlgym.tasks.links import NETWORK_READING_OPTIONS, delays_of
@@ -228,7 +229,7 @@ class PackedTask:
             changes["network"] = delays_of(task)
             changes |= dict.fromkeys(NETWORK_READING_OPTIONS)
             for name in _non_default_options(task):
-                if name in NETWORK_READING_OPTIONS:
+                if name in (*Reading._fields, *NETWORK_READING_OPTIONS):
                     continue
                 value = changes.get(name, getattr(task, name))
                 if name in PLUGGABLE and isinstance(value, str) and ":" in value:

@@ -12,7 +12,7 @@ from etlgym.base.errors import check_name
 from etlgym.base.options import check_options, option, raise_first
 from etlgym.control.certificates import CERTIFICATES, Certificate
 from etlgym.control.user_law import ControlLaw
-from etlgym.inputs.motion_log import Motion, plain_motion
+from etlgym.inputs.motion_log import Motion, Reading, is_table, is_table_file, plain_motion
 from etlgym.inputs.network_log import Network, plain_network
 from etlgym.learning.builtin import LEARNERS
 from etlgym.learning.gp import FORGETTING
@@ -320,6 +320,10 @@ class Task:
             "one of them, not several and not none.": (
                 (self.reference is not None) + (self.path is not None) + self.roam != 1
             ),
+            f"The options {', '.join(Reading._fields)} need a table or a bag to read.": (
+                any(getattr(self, name) is not None for name in Reading._fields)
+                and not (is_table(self.reference) or is_table(self.path))
+            ),
             "A roaming motion takes no `period` and no `variation`.": (
                 self.roam and (self.period is not None or self.variation > 0)
             ),
@@ -369,7 +373,8 @@ class Task:
         """A copy with some fields changed.
 
         A new `reference`, `path` or `roam` replaces the motion that there was, with the options
-        that go with it. A `network` replaces latency and loss.
+        that go with it; those that say how to read a file stay for another file. A `network`
+        replaces latency and loss.
         """
         for name in options:
             check_name("option", name, FIELDS)
@@ -381,6 +386,10 @@ class Task:
             options = {"reference": None, "period": None, **no_roaming, **options}
         elif options.get("roam"):
             options = {"reference": None, "variation": 0.0, **no_path, **options}
+        motions = [options[name] for name in ("reference", "path") if options.get(name) is not None]
+        is_file = any(isinstance(each, os.PathLike) or is_table_file(each) for each in motions)
+        if (motions or options.get("roam")) and not is_file:
+            options = {**Reading()._asdict(), **options}
         if options.get("network") is not None:
             options = {"latency": 0.0, "latency_jitter": 0.0, "loss": 0.0, **options}
         return dataclasses.replace(self, **options)

@@ -141,6 +141,7 @@ def test_a_trajectory_that_cannot_be_used_is_refused_with_its_cause(arm, options
         arm(site="tip", **options)
 
 
+@pytest.mark.filterwarnings("ignore:The reference moves")
 def test_degrees_and_outliers_get_a_warning(folder):
     with pytest.warns(UserWarning, match="looks like degrees"):
         Scenario(Task("swing", "pendulum", reference=LOG[:, :2] * (1, 180 / math.pi), ticks=600))

@@ -22,7 +22,7 @@ def test_a_task_file_names_a_bag_beside_it(folder, kind):
     (folder / "lab" / "arm.xml").write_text(ARM)
     (folder / "lab" / "arm.toml").write_text(f'model = "arm.xml"\nreference = "{bag.name}"')
     task = get_task("lab/arm.toml")
-    with pytest.raises(InputError, match="\n    ticks = 398$"):
+    with pytest.raises(InputError, match=r"\n    ticks = 398$"):
         Scenario(task)
     scenario = Scenario(task.replace(ticks=398))
     np.testing.assert_allclose(scenario.reference.at(TIMES)[:, 0], motion(TIMES), atol=1e-5)

@@ -38,7 +38,7 @@ _OTHER_QUANTITY = _word_set(
     "v vel velocity velocities speed qd dq qvel qdot dot omega rate rpm acc accel acceleration "
     "accelerations qdd ddq qacc jerk eff effort efforts torque torques tau trq moment force load "
     "voltage temp temperature temperatures currents "
-    "err error orientation quat quaternion angular twist wrench nm"
+    "err error orientation quat quaternion twist wrench nm"
 )
 #: How many rows are searched for cells that name the joints.
 _SAMPLE_ROWS = 1000
@@ -72,8 +72,9 @@ def _is_other_quantity(heading: str, tokens: Sequence[str]) -> bool:
     is_rate = re.search(
         r"(\b(rad|deg|[cm]?m)|°)[/_ ](s|sec)\d?\b", heading.lower().replace("_", " ")
     )
-    is_current = "current" in tokens and not _POSITION.intersection(tokens)
-    return bool(is_rate or is_current or _OTHER_QUANTITY.intersection(tokens))
+    # These two words can also describe a position.
+    is_other = {"current", "angular"}.intersection(tokens) and not _POSITION.intersection(tokens)
+    return bool(is_rate or is_other or _OTHER_QUANTITY.intersection(tokens))
 
 
 class _Rank(NamedTuple):
@@ -215,6 +216,8 @@ def _by_numbers(table: Table, count: int, only: Sequence[int]) -> list[int] | No
 
 def _disagrees_with_order(table: Table, names: list[list[str]], columns: Sequence[int]) -> bool:
     """Whether a heading, or a line above unheaded data, suggests other than the joints in order."""
+    if table.headings == [f"V{column + 1}" for column in range(len(table.headings))]:
+        return False  # R's default headings, which are not velocities
     short = [{token for token in name if not token.isdigit()} for name in _short_names(names)]
     for own, name, column in zip(short, names, columns, strict=True):
         heading = table.headings[column]
@@ -240,7 +243,7 @@ def position_columns(table: Table, names: Sequence[str], time_column: int | None
     headings, count = table.headings, len(names)
     if all(headings.count(name) == 1 for name in names):
         return [headings.index(name) for name in names]
-    tokens = [_tokens(name) for name in names]
+    tokens = [[] if name.startswith("#") else _tokens(name) for name in names]  # "#3" has no name
     full, short = _matches(headings, tokens), _matches(headings, _short_names(tokens))
     if all(full) or all(short):
         return _by_names(table, names, full if all(full) else short)
@@ -260,13 +263,14 @@ def position_columns(table: Table, names: Sequence[str], time_column: int | None
     if in_order and not is_partial and not _disagrees_with_order(table, tokens, rest):
         return rest
 
-    unused = (
+    unnamed = [column for column in rest if column not in named]
+    plausible = [
         column
-        for column in rest
-        if column not in named
-        and not (_is_time(headings[column]) or _is_counter(headings[column]))
+        for column in unnamed
+        if not (_is_time(headings[column]) or _is_counter(headings[column]))
         and not _is_other_quantity(headings[column], _tokens(headings[column]))
-    )
+    ]
+    unused = iter(unnamed if len(rest) == count else plausible)
     likeliest = [next(unused, None) if column is None else column for column in named]
     absent = ", ".join(name for name, column in zip(names, named, strict=True) if column is None)
     problem = f"has no heading for the position of {absent or 'each joint'}"

@@ -200,6 +200,10 @@ def _first_data_row(rows: list[Row], missing: Collection[str]) -> int | None:
         if len(row) >= fewest_cells and is_number(row[column])
     )
     first = next(with_value, None)
+    # pandas heads unnamed columns 0, 1, 2. That is no row of data if the next one starts at 0 too.
+    has_indices = len(rows) > 1 and rows[0] == tuple(map(str, range(max(3, len(rows[0])))))
+    if has_indices and _parse_number(rows[1][0]) == 0 and rows[1] != rows[0]:
+        return 1
     # Rows just above it are data too if their value is missing, or damaged and to be refused.
     while first and len(above := rows[first - 1]) > numeric[-1]:
         if _is_text(above) and (len(numeric) > 1 or above[column].lower() not in missing):
@@ -246,7 +250,8 @@ def _data_end(rows: list[Row]) -> int:
 
     def is_footer(row: Row) -> bool:
         has_other_shape = len(row) != width and is_number(rows[0][0])
-        return row[0][:1].isalpha() and (has_other_shape or not any(map(is_number, row)))
+        is_word = row[0][:1].isalpha() or row[0] == "```"
+        return is_word and (has_other_shape or not any(map(is_number, row)))
 
     end = len(rows)
     while end > 1 and is_footer(rows[end - 1]):

@@ -139,6 +139,9 @@ def test_only_a_log_of_a_continuous_joint_is_unwrapped():
         ("frame,stamp.sec,stamp.nanosec,q0,q1,tau0,tau1", "n sec nsec s e x x"),
         ("t,joint_mode_0,joint_mode_1,target_q_0,target_q_1", "t x x s e"),
         ("time,S,T", "t s e"),
+        ("V1,V2,V3", "t s e"),
+        ("0,1,2", "t s e"),
+        ("t,elbow_angular_position,shoulder_angular_position", "t e s"),
         ("%time,field.header.stamp,q0,q1", "n unix_ns s e"),
         ("solve_time,wall_time,q0,q1", "x unix_ms s e"),
         ("shoulder_joint,elbow_joint,millis", "s e ms"),
@@ -153,6 +156,7 @@ def test_columns_are_chosen_by_their_headings(folder, headings, signals):
     ("headings", "signals", "cause"),
     [
         ("t,elbow_joint,other", "t e s", "no heading for the position of shoulder_joint"),
+        ("t,qd1,qd2", "t s e", "no heading for the position"),
         ("t,a,b,c", "t s e x", "4 columns, and needs 3"),
         ("t,q1,q2,q3", "t s e x", "3 numbered positions"),
         ("t,left_q1,left_q2,right_q1,right_q2", "t s e x x", "several groups"),
@@ -189,6 +193,13 @@ def test_the_lines_that_a_refusal_prints_work(folder, headings, signals, cause):
 def test_what_cannot_be_read_is_refused_with_its_cause(folder, headings, options, cause):
     with pytest.raises(InputError, match=cause):
         Scenario(task(write(headings, "t s e"), **options))
+
+
+def test_joints_with_no_names_are_not_matched_by_their_indices(folder):
+    joints = [Coordinate("#0", "angle"), Coordinate("#1", "angle")]
+    assert (
+        read_samples("reference", write("t,q1,q2", "t s e"), joints, Reading()).rows == ROWS
+    ).all()
 
 
 def test_a_path_is_read_by_its_axes_and_in_its_unit(folder):

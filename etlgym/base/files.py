@@ -134,7 +134,7 @@ def _decoded(raw: bytes) -> str:
 def read_text(path: PathLike) -> str:
     """Read UTF-8, UTF-16 or UTF-32 text, or XML in the encoding it declares, with any line ends."""
     try:
-        with _when_unlocked(partial(open, path, "rb")) as file:
+        with _when_unlocked(lambda: open(path, "rb")) as file:
             raw = file.read(MAX_TEXT_BYTES + 1)
     except OSError as error:
         raise _access_error("read", path, error) from None

@@ -4,15 +4,18 @@ import copy
 import dataclasses
 import json
 import pickle
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from helpers import ROOT
 
 import etlgym
 from etlgym import InputError, Task
 from etlgym.calibration import cache
+from etlgym.policies.builtin import PAPER_METHODS
 from etlgym.tasks.calibration import Stage
 from etlgym.tasks.serialise import PackedTask
 
@@ -221,3 +224,22 @@ def test_tune_sweep_and_report_need_no_calibration(fitted):
     results = {name: etlgym.evaluate(name, TASK, 2) for name in ("synchronous", "never")}
     assert etlgym.report(results).ratio("synchronous", "never").value > 0
     assert len(fitted) == 3
+
+
+def test_a_urdf_a_bag_and_a_ping_log_give_a_table_in_one_command(fitted, folder, cli):
+    pytest.importorskip("rosbags")
+    from inputs.test_ros_bag import states, write
+
+    write(folder, states(names=["elbow_joint", "shoulder_joint"], columns=(1, 0)), "bag")
+    shutil.copy(ROOT / "tests/data/inputs/arm.urdf", folder)
+    shutil.copy(ROOT / "tests/data/inputs/ping-macos-duplicates.log", folder / "ping.log")
+    lines = ['model = "arm.urdf"', 'reference = "run.bag"', 'network = "ping.log"', "ticks = 100"]
+    (folder / "lab.toml").write_text("\n".join(lines))
+
+    code, printed, notes = cli("compare", "--task", "lab.toml")
+    assert code == 0 and fitted == [KERNELS, CONSTANTS]
+    rows = {line.split()[0]: line.split() for line in printed.splitlines() if line.strip()}
+    sends = {name: float(rows[name][2]) for name in PAPER_METHODS}
+    assert sends["time-trigger"] == 100 and 0 < sends["double-trigger"] <= 100
+    assert "double-trigger" in (folder / "results" / "table.md").read_text("utf-8")
+    assert all(words in notes for words in ("/joint_states", "ping.log", "stage 2 of 3"))

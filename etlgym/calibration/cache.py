@@ -141,7 +141,7 @@ def _fit(calibration: AutomaticCalibration, stage: Stage, scenario: Scenario) ->
     task, started = calibration.task, monotonic()
     # With this level enabled, the readers have logged what they understood.
     if stage is Stage.KERNELS and not logging.getLogger("etlgym").isEnabledFor(logging.INFO):
-        for understood in filter(None, (scenario.log, task.network is not None and link_of(task))):
+        for understood in filter(None, (scenario.understood, link_of(task).understood)):
             _note(f"{task.name}: {understood}")
     _note(
         f"{task.name}: fitting {_DESCRIPTIONS[stage]} (calibration stage {stage} of {len(Stage)})"

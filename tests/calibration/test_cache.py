@@ -188,11 +188,12 @@ def test_a_second_caller_waits_for_the_first_and_does_not_fit(fitted, monkeypatc
     assert waiting.is_set() and fitted == [KERNELS]
 
 
-def test_a_task_file_fits_its_own_and_an_edit_during_the_run_is_refused(fitted, folder):
+def test_a_task_file_fits_its_own_and_an_edit_during_the_run_is_refused(fitted, folder, capsys):
     (folder / "goal.csv").write_text("".join(f"{t / 10},0.1\n" for t in range(9)))
     (folder / "mine.toml").write_text('base = "Pendulum-v0"\nreference = "goal.csv"\nticks = 30')
     setup = etlgym.make("mine.toml").setup
     assert fitted == [KERNELS] and not (folder / "mine.calibration.json").exists()
+    assert f"mine: {setup.scenario.understood}" in capsys.readouterr().err
     (folder / "goal.csv").write_text("".join(f"{t / 10},0.4\n" for t in range(9)))
     with pytest.raises(InputError, match="edited during the run"):
         setup.mismatch  # noqa: B018

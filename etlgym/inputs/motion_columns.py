@@ -182,6 +182,21 @@ def _by_name_cells(table: Table, name_columns: list[int], run: range) -> list[in
     return columns
 
 
+def _check_no_other_names(table: Table, names: Sequence[str]) -> None:
+    """Refuse rows that list other names than the model's, since their order could be any."""
+    listed = [
+        column
+        for column, heading in enumerate(table.headings)
+        if re.search(r"names?[\W_]*\d+\W*$", heading.lower())
+    ]
+    if listed:
+        cells = [table.cells(column)[0] for column in listed]
+        found = _matches(cells, _short_names([_tokens(name) for name in names]))
+        columns = [listed[each[0].column] + len(listed) for each in found if each]
+        problem = f"lists the joints {', '.join(cells)}, and the task needs {', '.join(names)}"
+        raise _refusal(table, problem, [c for c in columns if c < len(table.headings)], len(names))
+
+
 def _by_names(table: Table, names: Sequence[str], found: list[list[_Match]]) -> list[int]:
     columns = [each[0].column for each in found]
     for name, (best, *others) in zip(names, found, strict=True):
@@ -247,6 +262,7 @@ def position_columns(table: Table, names: Sequence[str], time_column: int | None
     full, short = _matches(headings, tokens), _matches(headings, _short_names(tokens))
     if all(full) or all(short):
         return _by_names(table, names, full if all(full) else short)
+    _check_no_other_names(table, names)
 
     if time_column is None:
         time_column = next((c for c, heading in enumerate(headings) if _has_time_word(heading)), 0)

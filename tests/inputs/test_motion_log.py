@@ -225,6 +225,18 @@ def test_positions_follow_the_names_in_each_row(folder):
     assert (read_samples("reference", "log.csv", JOINTS, Reading()).rows == ROWS).all()
 
 
+def test_rows_that_list_other_names_are_not_read_in_order(folder):
+    text = (SAMPLES / "motion-rostopic.csv").read_text()
+    (folder / "log.csv").write_text(text.replace("elbow_joint", "wrist"))
+    with pytest.raises(InputError, match="lists the joints wrist, shoulder_joint"):
+        Scenario(task("log.csv"))
+    (folder / "log.csv").write_text(text.replace("_joint", "_left"))
+    with pytest.raises(InputError) as refusal:
+        Scenario(task("log.csv"))
+    scenario = Scenario(task("log.csv", **printed_options(refusal.value)))
+    assert halfway(scenario) == pytest.approx([0.421, 1.1], abs=1e-3)
+
+
 def test_joints_that_are_logged_in_turn_are_interpolated(folder):
     lines = [f"{t},{s},\n{t + 0.01},,{e + 0.002}" for t, s, e in ROWS.tolist()]
     (folder / "log.csv").write_text("\n".join(["t,q1,q2", *lines]))

@@ -189,7 +189,7 @@ class Task:
     # The constants that analytic policies use
     calibration: Any = option(
         None,
-        meaning="the fitted kernels and constants",
+        meaning="the GP hyperparameters and constants; by default they are fitted on first use",
         accepts="a built-in task's name, a file, or an etlgym.Calibration",
     )
     constants: str = option(
@@ -250,7 +250,8 @@ class Task:
     )
     speed_limits: tuple[float, ...] | None = option(
         None,
-        meaning="how fast each joint may roam; by default the model's `speed_limit`, or 2",
+        meaning="how fast each joint may roam; by default the model's `speed_limit`, or 2, "
+        "and at most a URDF's `velocity`",
         limits=(1e-9, _LARGE),
     )
     pace: float | tuple[float, ...] = option(

@@ -150,7 +150,9 @@ def read_recipe(source: PathLike) -> Recipe:
     path = Path(source)
     if path.suffix.lower() != ".toml":
         folder = shipped("baselines", "recipes")
-        check_name("recipe", os.fspath(source), sorted(file.stem for file in folder.glob("*.toml")))
+        check_name(
+            "recipe", os.fspath(source), sorted(file.stem for file in folder.glob("[!.]*.toml"))
+        )
         path = folder / f"{source}.toml"
     table = read_toml(path, "recipe")
     try:

@@ -78,7 +78,7 @@ def test_the_metrics_do_not_depend_on_the_size_of_the_buffer(monkeypatch, arms):
 
     policy.error_bound = lambda time: 1 - time
     expected = vars(play(env, policy, 0))
-    monkeypatch.setattr("etlgym.bench.episode._BUFFER_SIZE", 50)
+    monkeypatch.setattr("etlgym.bench.metrics._BUFFER_SIZE", 50)
     found = vars(play(env, policy, 0))
     assert found["crossings"] > 0
     for name, value in expected.items():

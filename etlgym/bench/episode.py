@@ -104,7 +104,7 @@ def _run_episode(
     read = read_action if task.arms == 1 else partial(read_fleet_action, arms=task.arms)
     policy: Any = None
     bound_at = None
-    fault, report, running = None, {}, True
+    fault, running = None, True
     with seeded_globals(np.asarray(info["policy_seed"]).item(0)):
         while running:
             if monotonic() > deadline:
@@ -115,7 +115,7 @@ def _run_episode(
                     bound_at = getattr(policy, "error_bound", None)
                     getattr(policy, "reset", lambda: None)()
                 action = read(policy(observation, filter_info(info)))
-                bound = _read_bound(bound_at(info["time"] + task.tick), task) if bound_at else None
+                bound = read_bound(bound_at(info["time"] + task.tick), task) if bound_at else None
                 if env.view.record:
                     _record_signals(env, policy)
             except (Exception, SystemExit) as error:
@@ -124,26 +124,32 @@ def _run_episode(
             observation, _, terminated, truncated, info = env.step(action)
             running = not (terminated or truncated)
             metrics.add(info, bound)
-        try:
-            report = _policy_report(policy)
-        except Exception as error:
-            fault = fault or _fault(task.name, seed, info["tick"], error)
+        if task_fault := env.simulator.first_fault(0):
+            fault = "{}, seed {}, tick {}: {}".format(task.name, seed, *task_fault)
+        return completed_episode(task, seed, policy, metrics, info, fault)
 
-    if task_fault := env.simulator.first_fault(0):
-        fault = "{}, seed {}, tick {}: {}".format(task.name, seed, *task_fault)
+
+def completed_episode(
+    task: Task, seed: int, policy: Any, metrics: Metrics, info: Info, fault: str | None = None
+) -> Episode:
+    """The record of an episode that has ended with `info`. `policy` is None if none was made."""
     fields = metrics.fields(info)
+    try:
+        fields |= _policy_report(policy)
+    except Exception as error:
+        fault = fault or _fault(task.name, seed, info["tick"], error)
     if task.arms > 1 and policy is not None:
         fields["central"] = not isinstance(policy, EachArm)
+    has_bound = bool(getattr(policy, "error_bound", None))
     return Episode(
         task=task.name,
         seed=seed,
         failed=fields.pop("failed") or fault is not None,
         ticks=info["tick"],
-        bound=metrics.bound if bound_at and 0 < metrics.bound < math.inf else None,
-        crossings=metrics.violations if bound_at else None,
+        bound=metrics.bound if has_bound and 0 < metrics.bound < math.inf else None,
+        crossings=metrics.violations if has_bound else None,
         fault=fault,
         **fields,
-        **report,
     )
 
 
@@ -214,7 +220,7 @@ def _info_filter(env: TriggerEnv) -> Callable[[Info], Info]:
     return for_noisy_arm if noisy else methodcaller("copy")
 
 
-def _read_bound(stated: Any, task: Task) -> Any:
+def read_bound(stated: Any, task: Task) -> Any:
     """A policy's checked error bound. A fleet's policy states one for all arms, or one for each.
 
     Under a user's controller it may be infinite, which means that no bound is known.

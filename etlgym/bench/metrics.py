@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from etlgym.base.records import Flags, Vector
+from etlgym.base.records import Cube, Flags, Vector
 from etlgym.env.core import Info, TriggerEnv
 from etlgym.simulation.cost import ERROR_CAP
 
@@ -16,10 +16,12 @@ from etlgym.simulation.cost import ERROR_CAP
 _STEADY_STATE_FROM, _BOUND_FROM = 0.3, 0.5
 #: The info entries that are running totals, and those that are recorded on each tick.
 TOTALS = ("sends", "updates", "predictions", "compute_time")
-_COLUMNS = ("tracking_error", "excess_error", "sent", "learned", "failed")
+COLUMNS = ("tracking_error", "excess_error", "sent", "learned", "failed")
 _FLEET_COLUMNS = ("node_wait", "learner_idle")
 #: The number of recorded values at which they are reduced to sums.
 _BUFFER_SIZE = 2**16
+#: The ticks of a single arm that this is.
+TICKS_IN_BUFFER = math.ceil(_BUFFER_SIZE / len(COLUMNS))
 
 
 class Metrics:
@@ -35,7 +37,7 @@ class Metrics:
 
     def __init__(self, env: TriggerEnv, info: Info) -> None:
         self._task, self._score, arms = env.task, env.score, env.task.arms
-        self._names = _COLUMNS + _FLEET_COLUMNS * (arms > 1)
+        self._names = COLUMNS + _FLEET_COLUMNS * (arms > 1)
         self._read = itemgetter(*self._names)
         self._values: list[float] = []
         self._bounds: list[Any] = []
@@ -65,9 +67,12 @@ class Metrics:
             self._reduce()
 
     def _reduce(self) -> None:
-        """Add the buffered ticks to the sums, and empty the buffer. Columns are (ticks, arms)."""
         values = np.fromiter(self._values, float, len(self._values))
-        table = values.reshape(-1, len(self._names), self._task.arms)
+        self.add_ticks(values.reshape(-1, len(self._names), self._task.arms), self._bounds)
+        self._values, self._bounds = [], []
+
+    def add_ticks(self, table: Cube, stated_bounds: list[Any]) -> None:
+        """Add a (ticks, columns, arms) table to the sums, with the policy's bound on each tick."""
         columns = dict(zip(self._names, table.swapaxes(0, 1), strict=True))
         errors, ticks = columns["tracking_error"], self._tick + 1 + np.arange(len(table))
         sent, learned, failed = (columns[name] != 0 for name in ("sent", "learned", "failed"))
@@ -89,14 +94,13 @@ class Metrics:
             waits = columns["node_wait"][columns["learner_idle"] != 0]
             self._total_wait += float(waits.sum())
             self._jobs += len(waits)
-        if self._bounds:
-            bounds = np.reshape(self._bounds, errors.shape)
+        if stated_bounds:
+            bounds = np.reshape(stated_bounds, errors.shape)
             late = (ticks >= _BOUND_FROM * self._task.ticks)[:, None]
             self.violations += int(np.count_nonzero(stepped & (errors > bounds)))
             self.bound = float(bounds[stepped & late].max(initial=self.bound))
 
-        self._tick, self._failed, self._last_errors = int(ticks[-1]), failed[-1], errors[-1]
-        self._values, self._bounds = [], []
+        self._tick, self._failed, self._last_errors = int(ticks[-1]), failed[-1], errors[-1].copy()
 
     def fields(self, info: Info) -> dict[str, Any]:
         """The fields of the `Episode`, given its last info."""

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary, WeakSet
 
 import mujoco
+import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import digest, shipped, visible_files
@@ -28,6 +29,7 @@ from etlgym.bench.episode import (
     seeded_globals,
     unfinished_episode,
 )
+from etlgym.bench.lockstep import run_lockstep
 from etlgym.bench.outcome import versions
 from etlgym.bench.tables import printable
 from etlgym.env.core import TriggerEnv
@@ -46,6 +48,7 @@ from etlgym.policies.loading import (
     kind_of,
     load_source,
     observation_options_of,
+    runs_in_lockstep,
     split_shield,
 )
 from etlgym.policies.network import OBSERVATION_OPTIONS, NetworkPolicy, requested_options
@@ -56,6 +59,8 @@ from etlgym.tasks.serialise import PackedTask
 
 R = TypeVar("R")
 
+#: The most episodes in lockstep. With more, their GPs no longer fit the processor's cache.
+GROUP_SIZE = 8
 #: Episodes run one at a time in a process, because they seed the global random generators.
 _EPISODE_LOCK = threading.RLock()
 #: The environments that have taken a step, so that their code is compiled.
@@ -104,6 +109,8 @@ class PackedPolicy:
     payload: bytes = field(repr=False)
     #: The name and the hash of each parameter that is an object, and so is in `payload`.
     object_digests: tuple[tuple[str, str], ...] = ()
+    #: Whether several of its episodes may run in lockstep.
+    lockstep: bool = False
 
     @classmethod
     def of(
@@ -143,6 +150,7 @@ class PackedPolicy:
             observation=tuple(sorted((observation_options_of(source) | requested).items())),
             payload=payload,
             object_digests=tuple((key, _content_digest(each)) for key, each in objects.items()),
+            lockstep=runs_in_lockstep(source) and not (shielded and is_user_code),
         )
 
     def source(self) -> Any:
@@ -267,6 +275,55 @@ def run_job(job: Job) -> tuple[Episode, list[Trace]] | Stage:
     return episode, []
 
 
+def _run_lockstep(jobs: Sequence[Job], first: Job, env: TriggerEnv) -> list[Episode] | None:
+    """The episodes, or None if a policy fails."""
+    try:
+        with seeded_globals(0):
+            policies = [job.policy.build(env, job.parameters) for job in _with_own_policy(jobs)]
+        return run_lockstep(env, policies, [job.seed for job in jobs], first.timeout)
+    except (Exception, SystemExit):
+        return None
+
+
+def _with_own_policy(jobs: Sequence[Job]) -> Sequence[Job]:
+    """A user's batched policy is made once, and any other policy once for each episode."""
+    return jobs[:1] if jobs[0].policy.is_user_code else jobs
+
+
+def run_jobs(jobs: Sequence[Job]) -> list[tuple[Episode, list[Trace]] | Stage]:
+    """The results of one of `_groups`, in lockstep if possible.
+
+    After a fault or a timeout, the episodes run one by one, so that only the culprit fails.
+    """
+    if len(jobs) > 1 and jobs[0].code == code_digest():
+        first = dataclasses.replace(jobs[0], timeout=sum(job.timeout for job in jobs))
+        with suppress(StoppedError):
+            episodes = _run(functools.partial(_run_lockstep, jobs), first)
+            if isinstance(episodes, Stage):
+                return [episodes] * len(jobs)
+            if episodes:
+                return [(episode, []) for episode in episodes]
+    return [run_job(job) for job in jobs]
+
+
+def _groups(jobs: Sequence[Job], workers: int) -> list[list[int]]:
+    """The jobs' indices, in groups that may run in lockstep and that keep all workers busy."""
+    alike: dict[Any, list[int]] = {}
+    for index, job in enumerate(jobs):
+        key: Any = index
+        # A fleet is a batch already. A task's user code needs its episode's global generators.
+        is_plain = job.task.arms == 1 and not job.task.runs_user_code and not job.trace_path
+        if job.policy.lockstep and is_plain:
+            key = job.setting_key if job.policy.is_user_code else (job.policy, job.task)
+        alike.setdefault(key, []).append(index)
+    size = min(GROUP_SIZE, math.ceil(len(jobs) / workers))
+    return [
+        part.tolist()
+        for indices in alike.values()
+        for part in np.array_split(indices, math.ceil(len(indices) / size))
+    ]
+
+
 def _save_traces(path: Path, traces: Sequence[Trace], arms: int | None) -> None:
     """Without traces, remove the files, so that an earlier run's do not pass for this one's."""
     files = [path.with_stem(f"{path.stem}-arm{arm}") for arm in range(arms)] if arms else [path]
@@ -359,7 +416,13 @@ class Runner:
             batch = [
                 dataclasses.replace(j, task=self._completed.get(j.task, j.task)) for j in batch
             ]
-            for place, result in self._map(run_job, batch):
+            groups = _groups(batch, self._workers.count)
+            finished = self._map(run_jobs, [[batch[place] for place in group] for group in groups])
+            for place, result in (
+                pair
+                for number, found in finished
+                for pair in zip(groups[number], found, strict=True)
+            ):
                 if isinstance(result, Stage):
                     task = jobs[indices[place]].task
                     missing[task] = max(result, missing.get(task, result))

@@ -25,7 +25,7 @@ Progress = Callable[[int, int], None]
 TIMEOUT = 600.0
 #: How long a cluster that has lost its last worker gets to start another.
 REPLACEMENT_SECONDS = 20
-_MAX_JOBS = 512
+_MAX_JOBS, _TYPICAL_CLUSTER = 512, 32
 _RESUME = "Finished work is kept: run the same command again to resume."
 _FINISHED: ContextVar[list["Journal[Any]"]] = ContextVar("finished journals")
 
@@ -57,6 +57,11 @@ class Workers:
         check_number("jobs", self.jobs, 1, _MAX_JOBS, whole=True)
         if self.scheduler is not None and self.jobs != 1:
             raise InputError("Give either jobs or scheduler, not both.")
+
+    @property
+    def count(self) -> int:
+        """How many pieces of work to prepare at least. A cluster's size may change at any time."""
+        return self.jobs if self.scheduler is None else _TYPICAL_CLUSTER
 
     @contextmanager
     def started(self) -> Iterator[Callable[..., Iterator[tuple[int, Any]]]]:

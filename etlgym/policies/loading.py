@@ -24,7 +24,14 @@ from etlgym.base.files import digest
 from etlgym.base.records import Flags, Vector
 from etlgym.base.user_code import code_of, load_attribute, pack, pack_with_own_modules
 from etlgym.env.core import Info, TriggerEnv, check_one_arm, core_of
-from etlgym.env.spaces import as_fleet_info, read_action, read_fleet_action, split_info
+from etlgym.env.deferred import derived_info
+from etlgym.env.spaces import (
+    as_fleet_info,
+    read_action,
+    read_actions,
+    read_fleet_action,
+    split_info,
+)
 from etlgym.policies.builtin import POLICIES, complete_parameters, find_builtin, weights_file
 from etlgym.policies.network import (
     NetworkPolicy,
@@ -143,6 +150,18 @@ def _is_central(source: Any) -> bool:
     return getattr(declared, "central", False) is True
 
 
+def is_batched(source: Any) -> bool:
+    """Whether a loaded policy takes a row for each of several episodes."""
+    return getattr(source, "batched", False) is True
+
+
+def runs_in_lockstep(source: Any) -> bool:
+    """Whether several episodes of a loaded policy may share a process and a simulator."""
+    if isinstance(source, str):
+        return not _is_central(source)
+    return type(source) is NetworkPolicy or is_batched(source)
+
+
 def _features_of(source: Any) -> tuple[str, ...]:
     """The features that a loaded policy was trained on; empty if it is not a trained policy."""
     if isinstance(source, str) and weights_file(source).is_file():
@@ -229,6 +248,22 @@ class _OnOneArm:
         return read_action(read_fleet_action(action, arms=1))
 
 
+class BatchOfOne:
+    """Runs a batched policy on a single episode."""
+
+    def __init__(self, policy: Any) -> None:
+        self.policy = policy
+        if unsupported := [n for n in ("error_bound", "report", "central") if hasattr(policy, n)]:
+            raise InputError(f"A batched policy cannot have `{unsupported[0]}`.")
+
+    def reset(self) -> None:
+        getattr(self.policy, "reset", lambda: None)()
+
+    def __call__(self, observation: np.ndarray, info: Info) -> tuple[bool, bool]:
+        rows = derived_info(info, {name: np.array([each]) for name, each in dict.items(info)})
+        return read_action(read_actions(self.policy(observation[None], rows), envs=1)[0])
+
+
 class _FunctionPolicy:
     """A plain callable with its keyword parameters. It always has `reset`."""
 
@@ -308,6 +343,8 @@ def _build(source: Any, env: gym.Env[Any, Any], parameters: dict[str, Any]) -> P
     if not callable(policy):
         raise InputError(f"A policy must be callable as policy(observation, info); got {policy!r}.")
     _check_law(policy, core)
+    if is_batched(source) or is_batched(policy):
+        return BatchOfOne(policy)
     if _is_central(policy) and not _is_central(source):
         raise InputError(
             f"{getattr(source, '__name__', source)} makes a central policy, so it needs the "

@@ -195,14 +195,17 @@ class NetworkPolicy(TrainedPolicy):
         """The last layer's values for one input with all its frames, or for a batch of inputs."""
         values = self.normalise(observation)
         for weights, biases in self.layers[:-1]:
-            values = values.dot(weights.T) + biases
+            values = values @ weights.T + biases
             values = np.tanh(values) if self.activation == "tanh" else np.maximum(values, 0)
         weights, biases = self.layers[-1]
-        result: np.ndarray = values.dot(weights.T) + biases
+        result: np.ndarray = values @ weights.T + biases
         return result
 
     def __call__(self, observation: np.ndarray, info: Info) -> tuple[bool, bool]:
-        values = self.outputs(self.history.add(observation, info)).tolist()
+        return self.choose(self.outputs(self.history.add(observation, info)).tolist(), info)
+
+    def choose(self, values: list[float], info: Info) -> tuple[bool, bool]:
+        """The greedy action for these outputs."""
         if math.isnan(values[0]):  # a NaN in the input reaches every output
             raise InputError("The network's output is NaN. Its observation must not contain NaN.")
         may_hold, may_learn = allowed_actions(info) if self.masks else (True, True)

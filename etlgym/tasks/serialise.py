@@ -215,6 +215,9 @@ class PackedTask:
     payload: bytes = field(repr=False)
     #: That of the task as it was given. The payload has objects in place of `file.py:name`.
     identity: Identity = field(repr=False, compare=False)
+    arms: int = 1
+    #: Whether a step calls a user's plant, learner, delay model or control law.
+    runs_user_code: bool = False
 
     @classmethod
     def of(cls, task: TaskLike) -> "PackedTask":
@@ -251,7 +254,18 @@ class PackedTask:
                 task = task.replace(calibration=_portable_calibration(automatic, task, setup))
         prices = task.send_price, task.update_price
         payload = pack("The task", task)
-        return cls(task.name, digest(*hashed), built_in, prices, task.ticks, payload, identity)
+        runs_user_code = setup is not None and setup.runs_user_code
+        return cls(
+            task.name,
+            digest(*hashed),
+            built_in,
+            prices,
+            task.ticks,
+            payload,
+            identity,
+            task.arms,
+            runs_user_code,
+        )
 
     def with_stage(self, stage: Stage) -> "PackedTask":
         """The same task, with an automatic calibration completed up to this stage."""

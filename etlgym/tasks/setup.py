@@ -19,7 +19,9 @@ from etlgym.control.certificates import (
 )
 from etlgym.control.computed_torque import ErrorDynamics
 from etlgym.control.user_law import ControlLaw
+from etlgym.learning.builtin import LEARNERS
 from etlgym.learning.learner import LearnerSpec
+from etlgym.plants.equations import Equations
 from etlgym.plants.plant import dynamics_at
 from etlgym.tasks.calibration import AutomaticCalibration, Constants, Stage, calibration_for
 from etlgym.tasks.delays import DELAYS, DelayModel, UserDelay, whole_ticks
@@ -142,6 +144,16 @@ class Setup:
         if count > capacity:
             raise InputError(f"initial_data has {count} samples, more than capacity = {capacity}.")
         return given
+
+    @property
+    def runs_user_code(self) -> bool:
+        """Whether a step calls a user's plant, learner, delay model or control law."""
+        return (
+            isinstance(self.scenario.robot.model, Equations)
+            or self.task.learner not in tuple(LEARNERS)
+            or isinstance(self.delay, UserDelay)
+            or self.law is not None
+        )
 
     def initial_data(self, seed: int) -> Iterable[tuple[Vector, Vector]]:
         """The (state, label) pairs that the learner holds before an episode's first measurement."""

@@ -67,19 +67,19 @@ def test_a_poor_search_does_not_weaken_a_shipped_rule():
 
 def test_an_interrupted_sweep_resumes_with_its_searches(folder, monkeypatch):
     monkeypatch.setenv("ETLGYM_CACHE_DIR", str(folder))
-    ran, limit, run_job = [], [None], runner.run_job
+    ran, limit, run_jobs = [], [None], runner.run_jobs
 
-    def counted(job):
-        if len(ran) == limit[0]:
+    def counted(jobs):
+        if limit[0] is not None and len(ran) >= limit[0]:
             raise KeyboardInterrupt
-        ran.append(job.key)
-        return run_job(job)
+        ran.extend(job.key for job in jobs)
+        return run_jobs(jobs)
 
     def run():
         curves, search = ["never", Curve(RULE, retune=True)], {"budget": 4, "tuning_seeds": 1}
         return etlgym.sweep(curves, {"send_price": [1.0, 2.0]}, **search, **SHORT)
 
-    monkeypatch.setattr(runner, "run_job", counted)
+    monkeypatch.setattr(runner, "run_jobs", counted)
     expected, total = run(), len(ran)
     assert not list(folder.rglob("*.journal"))
     limit[0] = 2 * total - 3

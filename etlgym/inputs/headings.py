@@ -19,8 +19,10 @@ class Unit(NamedTuple):
 
 _SPELLINGS = {
     Unit("s", "time", 1.0): "sec secs second seconds",
-    Unit("ms", "time", 1e-3): "msec msecs millis millisec millisecond milliseconds",
-    Unit("us", "time", 1e-6): "µs μs usec usecs µsec μsec micros microsec microsecond microseconds",
+    Unit("ms", "time", 1e-3): "msec msecs millis millisec millisecs millisecond milliseconds",
+    Unit("us", "time", 1e-6): (
+        "µs μs usec usecs µsec μsec micros microsec microsecs microsecond microseconds"
+    ),
     Unit("ns", "time", 1e-9): "nsec nsecs nanos nanosec nanosecs nanosecond nanoseconds",
     Unit("rad", "angle", 1.0): "rads radian radians",
     Unit("deg", "angle", math.pi / 180): "° degs degree degrees",
@@ -32,10 +34,24 @@ _SPELLINGS = {
 UNITS = {name: unit for unit, names in _SPELLINGS.items() for name in (unit.symbol, *names.split())}
 
 
+#: A capital letter that starts a word. The S of a unit, as in mS and uSec, does not.
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])(?!(?<=\b[mun])S(?:ecs?)?\b)")
+#: A word, then a unit or a quantity, with no separator and no change of case between them.
+_RUN_TOGETHER = re.compile(
+    r"""(time|stamp|delay|latency|rtt|ping)(?=(?:[mun]s|[mun]?secs?)\b)
+      | (angle|pos|position|\d)(?=(?:deg|rad)\b)
+      | ([a-z]{4})(?=(?:pos|position|angle|vel|velocity|torque|effort)(?:deg|rad|\d+)?\b)
+      | (trip)(?=time)""",
+    re.VERBOSE,
+)
+_DETACHED_PREFIX = re.compile(r"\b(milli|micro|nano) (?=sec)")
+
+
 def words(heading: str) -> list[str]:
-    """The words of a heading in lower case: "Time_ms" and "timeMs" both give time and ms."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", heading))
-    return re.findall(r"[^\W_]+|°", spaced.lower())
+    """The words of a heading in lower case: "Time_ms", "timeMs" and "TIMEMS" give time and ms."""
+    text = " ".join(re.findall(r"[^\W_]+|°", unicodedata.normalize("NFKC", heading)))
+    text = _RUN_TOGETHER.sub(r"\g<0> ", _CAMEL_CASE.sub(" ", text).lower())
+    return _DETACHED_PREFIX.sub(r"\1", text).split()
 
 
 def named_unit(heading: str, quantity: str) -> Unit | None:

@@ -237,7 +237,7 @@ def _disagrees_with_order(table: Table, names: list[list[str]], columns: Sequenc
     for own, name, column in zip(short, names, columns, strict=True):
         heading = table.headings[column]
         tokens = set(_tokens(heading))
-        # Without their case, the words of "ELBOWPOS" cannot be told apart.
+        # Without their case, the words of "ELBOWENC" cannot be told apart.
         tokens |= {w for each in short for w in each if len(w) > 3 and w in heading.lower()}
         names_another = not tokens & own and any(tokens & other for other in short)
         is_other = _is_other_quantity(heading, list(tokens - set(name)))

@@ -189,8 +189,7 @@ def _without_footer(table: Table) -> Table:
 
 
 def _words(heading: str) -> set[str]:
-    found = " ".join(words(heading)).replace("round trip", "roundtrip")
-    return set(found.replace("rttms", "rtt ms").split())
+    return set(" ".join(words(heading)).replace("round trip", "roundtrip").split())
 
 
 def _is_round_trip(heading: str) -> bool:

@@ -145,6 +145,11 @@ def test_only_a_log_of_a_continuous_joint_is_unwrapped():
         ("%time,field.header.stamp,q0,q1", "n unix_ns s e"),
         ("solve_time,wall_time,q0,q1", "x unix_ms s e"),
         ("shoulder_joint,elbow_joint,millis", "s e ms"),
+        ("TIMEMS,ELBOWPOS,SHOULDERPOS", "ms e s"),
+        ("Time (mS),q1deg,q2deg", "ms s_deg e_deg"),
+        ("time_mSec,elbowangledeg,shoulderangledeg", "ms e_deg s_deg"),
+        ("TimeInSec,TimeInNanoSec,q1,q2", "sec nsec s e"),
+        ("t,jointvel1,jointvel2,jointpos1,jointpos2", "t x x s e"),
     ],
 )
 def test_columns_are_chosen_by_their_headings(folder, headings, signals):
@@ -179,7 +184,8 @@ def test_the_lines_that_a_refusal_prints_work(folder, headings, signals, cause):
     ("headings", "options", "cause"),
     [
         ("t,angle,velocity", {}, "no heading for the position"),
-        ("T,ELBOWPOS,SHOULDERPOS", {}, "no heading for the position"),
+        ("T,ELBOWENC,SHOULDERENC", {}, "no heading for the position"),
+        ("t,jointvel1,jointvel2", {}, "no heading for the position"),
         ("seq,q1,q2", {}, "no time column"),
         ("t,q1 (rev),q2 (rev)", {}, "must be in rad or deg"),
         ("t,q1 (mm),q2 (mm)", {}, "must be in rad or deg"),

@@ -410,3 +410,18 @@ def test_one_log_reads_the_same_in_many_layouts(folder, write):
         encoding = rng.choice([encoding, "utf-8", "utf-8-sig", "utf-16"])
         content = (cased if encoding.startswith("utf") else text).encode(encoding)
         assert read(folder, content) == pytest.approx([t and t / 2e3 for t in times]), content
+
+
+@pytest.mark.parametrize(
+    ("heading", "delay"),
+    [
+        ("LATENCYUS", 0.5e-6),
+        ("delayms", 0.5e-3),
+        ("Delay (mS)", 0.5e-3),
+        ("delayMicroSeconds", 0.5e-6),
+        ("RTTms", 0.25e-3),
+        ("ROUNDTRIPTIMEMS", 0.25e-3),
+    ],
+)
+def test_a_heading_gives_its_unit_in_any_letter_case(folder, heading, delay):
+    assert read(folder, f"t,{heading}\n0,0.5\n1,0.5\n") == pytest.approx([delay, delay])

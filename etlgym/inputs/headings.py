@@ -25,7 +25,7 @@ _SPELLINGS = {
     ),
     Unit("ns", "time", 1e-9): "nsec nsecs nanos nanosec nanosecs nanosecond nanoseconds",
     Unit("rad", "angle", 1.0): "rads radian radians",
-    Unit("deg", "angle", math.pi / 180): "° degs degree degrees",
+    Unit("deg", "angle", math.pi / 180): "° degs degree degrees grad grados gradi degrés",
     Unit("m", "length", 1.0): "metre metres meter meters",
     Unit("cm", "length", 1e-2): "centimetres centimeters",
     Unit("mm", "length", 1e-3): "millimetres millimeters",

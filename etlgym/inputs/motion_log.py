@@ -34,6 +34,11 @@ MAX_DURATION = 725.0
 #: A table is a log if it has this many different times, mostly at most this many seconds apart.
 _LOG_ROWS, _LOG_INTERVAL = 10, 0.25
 _TIME_UNITS = [UNITS[symbol] for symbol in ("s", "ms", "us", "ns")]
+#: Only for a time column, since "min" means a minimum in other headings.
+_LONG_TIME_UNITS = {
+    **dict.fromkeys(("min", "mins", "minutes"), Unit("min", "time", 60.0)),
+    **dict.fromkeys(("hr", "hrs", "hours"), Unit("h", "time", 3600.0)),
+}
 #: The seconds from 1970 to the years 2001 and 2096.
 _UNIX_TIMES = (1e9, 4e9)
 _UNSUPPORTED_UNITS = {"mrad", "rev", "revs", "turns", "counts", "ticks", "pulses", "inch", "inches"}
@@ -137,7 +142,7 @@ def is_log(times: Vector) -> bool:
 
 def _time_unit(times: Vector, heading: str, given: str | None, warnings: list[str]) -> Unit | None:
     """The unit that an option, the heading or the size of a Unix time gives, if any does."""
-    stated = named_unit(heading, "time")
+    stated = named_unit(heading, "time") or _LONG_TIME_UNITS.get("".join(words(heading)[-1:]))
     if given and stated and stated != UNITS[given]:
         warnings.append(f"time_unit is {given}, though the heading is {heading!r}.")
     low, high = _UNIX_TIMES

@@ -26,6 +26,7 @@ ROWS = np.column_stack([TIMES, SHOULDER, ELBOW])
 SIGNALS = {
     "t": TIMES,
     "ms": 1000 * TIMES,
+    "min": TIMES / 60,
     "unix_ms": 1.7e12 + 1000 * TIMES,
     "unix_ns": 1.7e18 + 1e9 * TIMES,
     "sec": 1.7e9 + np.arange(61) // 50,
@@ -145,6 +146,8 @@ def test_only_a_log_of_a_continuous_joint_is_unwrapped():
         ("%time,field.header.stamp,q0,q1", "n unix_ns s e"),
         ("solve_time,wall_time,q0,q1", "x unix_ms s e"),
         ("shoulder_joint,elbow_joint,millis", "s e ms"),
+        ("Time (min),q1,q2", "min s e"),
+        ("Zeit [s],A1 [Grad],A2 [Grad]", "t s_deg e_deg"),
         ("TIMEMS,ELBOWPOS,SHOULDERPOS", "ms e s"),
         ("Time (mS),q1deg,q2deg", "ms s_deg e_deg"),
         ("time_mSec,elbowangledeg,shoulderangledeg", "ms e_deg s_deg"),

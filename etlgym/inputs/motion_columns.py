@@ -30,7 +30,7 @@ _TIME = _PLAIN_TIME | _word_set(
 _COUNTER = _word_set(
     "seq sequence index idx frame step sample count counter tick iter iteration row"
 )
-_POSITION = _word_set("q qpos pos position positions angle angles theta θ")
+_POSITION = _word_set("q qpos qmsr pos position positions angle angles theta θ")
 _JOINT = _word_set("joint joints j axis")
 _DESIRED = _word_set("target cmd command commanded desired des d ref reference setpoint goal")
 _MEASURED = _word_set("actual act measured meas state states feedback fb")

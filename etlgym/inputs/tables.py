@@ -224,6 +224,14 @@ def _is_units(row: Row) -> bool:
     return 2 * sum(cell in UNITS for cell in cells) >= len(cells) > 0
 
 
+def _rejoin_headings(row: Row, width: int) -> Row:
+    """Undo the extra cells that spaces make of a comment mark and of units, as in "% t (s) q"."""
+    if len(row) > width and row[0] in ("%", "//"):
+        row = row[1:]
+    joined = tuple(re.split(r" (?![(\[])", " ".join(row)))
+    return joined if len(row) > width == len(joined) else row
+
+
 def _headings(above: list[Row], width: int) -> list[str]:
     """The row above the data that has a cell for each column, with the units that are under it."""
     above, units = list(above), [""] * width
@@ -336,7 +344,10 @@ def read_csv(path: PathLike, missing: Collection[str] = ()) -> Table:
     end = len(rows) if missing else _data_end(rows)
     footer = [" ".join(row) for row in rows[end:]]
     rows, line_numbers = rows[:end], line_numbers[:end]
-    headings = _headings(above, max(map(len, rows)))
+    width = max(map(len, rows))
+    if separator == " ":
+        above = [_rejoin_headings(row, width) for row in above]
+    headings = _headings(above, width)
     # An empty margin, or the row numbers that pandas writes under an empty heading.
     while (
         len(headings) > 1

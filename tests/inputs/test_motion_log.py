@@ -326,3 +326,18 @@ def test_one_trajectory_in_many_layouts_reads_the_same_or_is_refused(folder):
             np.testing.assert_allclose(rows, ROWS, atol=1e-6, err_msg=repr(content[:400]))
     # Only the layouts that name one joint and not the other are ambiguous.
     assert refused and [message for message in refused if "first" not in message.lower()] == []
+
+
+@pytest.mark.parametrize(
+    ("header", "signals"),
+    [
+        ("% time elbow shoulder", "t e s"),
+        ("Time (ms) elbow [deg] shoulder [deg]", "ms e_deg s_deg"),
+        ("t q1 q2\n(ms) (deg) (deg)", "ms s_deg e_deg"),
+        ("% ZeitInSec ZeitInNanoSec axisQMsr_arm_1[0] axisQMsr_arm_1[1]", "sec nsec s e"),
+    ],
+)
+def test_headings_between_spaces_stay_above_their_columns(folder, header, signals):
+    (folder / "log.csv").write_text(table_text(header, signals, " "))
+    rows = read_samples("reference", "log.csv", JOINTS, Reading()).rows
+    np.testing.assert_allclose(rows, ROWS, atol=1e-6)

@@ -33,7 +33,7 @@ _COUNTER = _word_set(
 _POSITION = _word_set("q qpos qmsr pos position positions angle angles theta θ")
 _JOINT = _word_set("joint joints j axis")
 _DESIRED = _word_set("target cmd command commanded desired des d ref reference setpoint goal")
-_MEASURED = _word_set("actual act measured meas state states feedback fb")
+_MEASURED = _word_set("actual act measured meas state states observation feedback fb")
 _OTHER_QUANTITY = _word_set(
     "v vel velocity velocities speed qd dq qvel qdot dot omega rate rpm acc accel acceleration "
     "accelerations qdd ddq qacc jerk eff effort efforts torque torques tau trq moment force load "

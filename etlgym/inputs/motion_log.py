@@ -17,7 +17,7 @@ from etlgym.inputs import motion_columns
 from etlgym.inputs.headings import UNITS, Unit, find_column, named_unit, task_file_lines, words
 from etlgym.inputs.motion_columns import AmbiguousLog
 from etlgym.inputs.ros_bag import bag_digest, is_bag, read_joint_states
-from etlgym.inputs.tables import MAX_ROWS, file_digest, read_csv, read_npy
+from etlgym.inputs.tables import MAX_ROWS, file_digest, read_csv, read_npy, with_lists_expanded
 from etlgym.plants.trajectory import panda_path, pendulum_swing
 
 #: What a task accepts. It keeps a path as text, and a number, list or array as tuples.
@@ -248,7 +248,7 @@ def _columns_note(
 
 
 def _csv_columns(path: str, names: Sequence[str], reading: Reading) -> _Columns:
-    whole = read_csv(path)
+    whole = with_lists_expanded(read_csv(path))
     headings = whole.headings
     time, columns = _given_columns(path, headings, reading)
     columns = columns or motion_columns.position_columns(whole, names, time)

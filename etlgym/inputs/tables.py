@@ -10,7 +10,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import TypeAlias
 
@@ -26,6 +26,7 @@ Row: TypeAlias = tuple[str, ...]
 
 MAX_ROWS = 1_000_000
 _MAX_LINE_LENGTH = 10_000
+_MAX_LIST_ITEMS = 20_000_000
 #: In order of preference. A space stands for any run of spaces.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 50
@@ -36,6 +37,8 @@ _METADATA = re.compile(r"([^\W\d][\w ]*): (.*)")
 #: A line that ends inside a quoted cell, and one that closes such a cell.
 _OPEN_QUOTE = re.compile(r'(?:^|[\t;|, ])"(?:[^"]|"")*$')
 _CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*" *(?:[\t;|, ]|$)')
+#: A list or a tuple in one cell, as Python and numpy print them.
+_LIST = re.compile(r"[\[(](.*)[\])]")
 _RULE = re.compile(r" *[-=_]{4}[-=_+|,;\s]*")
 
 
@@ -287,6 +290,34 @@ def _move_units_to_headings(table: Table) -> None:
                 value = repr(_parse_number(number) * (own.size / unit.size))
                 row = table.rows[index]
                 table.rows[index] = (*row[:column], value, *row[column + 1 :])
+
+
+def _list_items(cell: str) -> Row:
+    match = _LIST.fullmatch(cell)
+    return tuple(re.findall(r"[^\s,;'\"]+", match[1])) if match else (cell,)
+
+
+def with_lists_expanded(table: Table) -> Table:
+    """The table with each column of lists, such as q, as the columns q[0], q[1] and so on."""
+    sample = table.rows[:_SAMPLE_LINES]
+    columns = {c for row in sample for c, cell in enumerate(row) if len(_list_items(cell)) > 1}
+    if not columns:
+        return table
+    widths = {c: max(len(_list_items(cell)) for cell in table.cells(c)) for c in columns}
+    if len(table.rows) * sum(widths.values()) > _MAX_LIST_ITEMS:
+        raise InputError(f"{table.path} has lists past the limit of {_MAX_LIST_ITEMS:,} items.")
+
+    def cells(column: int, cell: str) -> Row:
+        items = _list_items(cell) if column in widths else (cell,)
+        return items + ("",) * (widths.get(column, 1) - len(items))
+
+    headings = [
+        f"{heading}[{index}]" if column in widths else heading
+        for column, heading in enumerate(table.headings)
+        for index in range(widths.get(column, 1))
+    ]
+    rows = [tuple(item for pair in enumerate(row) for item in cells(*pair)) for row in table.rows]
+    return replace(table, headings=headings, rows=rows)
 
 
 def _records(lines: Sequence[str]) -> Iterator[tuple[int, str]]:

@@ -341,3 +341,17 @@ def test_headings_between_spaces_stay_above_their_columns(folder, header, signal
     (folder / "log.csv").write_text(table_text(header, signals, " "))
     rows = read_samples("reference", "log.csv", JOINTS, Reading()).rows
     np.testing.assert_allclose(rows, ROWS, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Time,name,position_0,position_1", "{t},\"['elbow_joint', 'shoulder_joint']\",{e},{s}"),
+        ("time,name,position", "{t},\"['elbow_joint', 'shoulder_joint']\",\"({e}, {s})\""),
+        ("action,observation.state,timestamp,index", "[0.1 0.2],[{s} {e}],{t},7"),
+    ],
+)
+def test_lists_in_cells_are_read_as_columns(folder, header, row):
+    lines = [row.format(t=t, s=s, e=e) for t, s, e in ROWS.tolist()]
+    (folder / "log.csv").write_text("\n".join([header, *lines]))
+    assert (read_samples("reference", "log.csv", JOINTS, Reading()).rows == ROWS).all()

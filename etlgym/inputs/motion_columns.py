@@ -239,6 +239,7 @@ def _disagrees_with_order(table: Table, names: list[list[str]], columns: Sequenc
         tokens = set(_tokens(heading))
         # Without their case, the words of "ELBOWENC" cannot be told apart.
         tokens |= {w for each in short for w in each if len(w) > 3 and w in heading.lower()}
+        tokens |= {w for each in short for w in each if w[:3] in tokens}  # "elb" for elbow
         names_another = not tokens & own and any(tokens & other for other in short)
         is_other = _is_other_quantity(heading, list(tokens - set(name)))
         is_time = len(heading) > 1 and _has_time_word(heading)  # some arms have an axis T

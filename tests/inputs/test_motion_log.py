@@ -190,6 +190,7 @@ def test_the_lines_that_a_refusal_prints_work(folder, headings, signals, cause):
         ("T,ELBOWENC,SHOULDERENC", {}, "no heading for the position"),
         ("t,jointvel1,jointvel2", {}, "no heading for the position"),
         ("seq,q1,q2", {}, "no time column"),
+        ("t,elb,sho", {}, "no heading for the position"),
         ("t,q1 (rev),q2 (rev)", {}, "must be in rad or deg"),
         ("t,q1 (mm),q2 (mm)", {}, "must be in rad or deg"),
         ("t,a,b", {"time_column": "time"}, "no column of that name.*1 't', 2 'a'"),

@@ -229,10 +229,16 @@ def _by_numbers(table: Table, count: int, only: Sequence[int]) -> list[int] | No
     return columns if is_consecutive else None
 
 
+def is_letter_v(heading: str) -> bool:
+    """Whether a heading is v, or v and a number: a velocity, a value or a variable."""
+    return bool(re.fullmatch(r"[vV]_?\d*", heading))
+
+
 def _disagrees_with_order(table: Table, names: list[list[str]], columns: Sequence[int]) -> bool:
     """Whether a heading, or a line above unheaded data, suggests other than the joints in order."""
-    if table.headings == [f"V{column + 1}" for column in range(len(table.headings))]:
-        return False  # R's default headings, which are not velocities
+    letters = [table.headings[column].lower() for column in columns]
+    if all(map(is_letter_v, letters)) or letters in (["u", "v"], ["u", "v", "w"]):
+        return False  # v is surely a velocity only beside a position, as in x, v
     short = [{token for token in name if not token.isdigit()} for name in _short_names(names)]
     for own, name, column in zip(short, names, columns, strict=True):
         heading = table.headings[column]

@@ -378,6 +378,13 @@ def read_samples(
     times = (columns.times - columns.times[0]) * (time_unit.size if time_unit else 1.0)
     if time_unit is None:
         _check_seconds(label, times, warnings)
+    is_v = [motion_columns.is_letter_v(heading) for heading in columns.headings]
+    # R heads every column V, the time's too.
+    if all(is_v[1:]) and not is_v[0] and not reading.position_columns:
+        warnings.append(
+            "Its columns headed v were read as positions, not velocities. If that is right, set:"
+            + task_file_lines({"position_columns": columns.headings[1:]})
+        )
     units = _position_units(label, columns.headings[1:], coordinates, reading.degrees)
     assumes_radians = not any(units) and any(c.quantity != "length" for c in coordinates)
     if assumes_radians and named_unit(" ".join(columns.preamble), "angle") == UNITS["deg"]:

@@ -146,6 +146,7 @@ def test_only_a_log_of_a_continuous_joint_is_unwrapped():
         ("%time,field.header.stamp,q0,q1", "n unix_ns s e"),
         ("solve_time,wall_time,q0,q1", "x unix_ms s e"),
         ("shoulder_joint,elbow_joint,millis", "s e ms"),
+        ("t,u,v", "t s e"),
         ("Time (min),q1,q2", "min s e"),
         ("Zeit [s],A1 [Grad],A2 [Grad]", "t s_deg e_deg"),
         ("TIMEMS,ELBOWPOS,SHOULDERPOS", "ms e s"),
@@ -190,6 +191,7 @@ def test_the_lines_that_a_refusal_prints_work(folder, headings, signals, cause):
         ("T,ELBOWENC,SHOULDERENC", {}, "no heading for the position"),
         ("t,jointvel1,jointvel2", {}, "no heading for the position"),
         ("seq,q1,q2", {}, "no time column"),
+        ("t,x,v", {}, "no heading for the position"),
         ("t,elb,sho", {}, "no heading for the position"),
         ("t,q1 (rev),q2 (rev)", {}, "must be in rad or deg"),
         ("t,q1 (mm),q2 (mm)", {}, "must be in rad or deg"),
@@ -356,3 +358,10 @@ def test_lists_in_cells_are_read_as_columns(folder, header, row):
     lines = [row.format(t=t, s=s, e=e) for t, s, e in ROWS.tolist()]
     (folder / "log.csv").write_text("\n".join([header, *lines]))
     assert (read_samples("reference", "log.csv", JOINTS, Reading()).rows == ROWS).all()
+
+
+def test_columns_that_are_all_headed_v_are_positions_with_a_warning(folder):
+    with pytest.warns(UserWarning, match="not velocities") as caught:
+        scenario = Scenario(task(write("t,v1,v2", "t s e")))
+    assert halfway(scenario) == pytest.approx([0.421, 1.1], abs=1e-3)
+    Scenario(task("log.csv", **printed_options(caught[0].message)))

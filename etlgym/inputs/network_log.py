@@ -33,6 +33,9 @@ Network: TypeAlias = str | os.PathLike | tuple[Any, ...] | list[Any] | np.ndarra
 
 _NO_VALUE = {"", "-", "*", "x", "nan", "inf", "na", "n/a", "#n/a", "null", "none"}
 _LOSS_MARKERS = _NO_VALUE | {"lost", "loss", "drop", "dropped", "timeout", "timed out"}
+_LOSS_MARKERS |= {"timedout", "request timed out", "request timed out.", "request timeout"}
+#: What a column headed status or result says of a lost packet.
+_FAILURE = re.compile(r"timed?[ _]?out|lost|drop|fail|unreachable|expired", re.IGNORECASE)
 #: Headings of a column of flags, and whether a true flag is a loss.
 _FLAGS = {"lost": True, "loss": True, "dropped": True, "timeout": True}
 _FLAGS |= {"received": False, "success": False}
@@ -327,6 +330,8 @@ def _flagged_losses(table: Table, delay_column: int) -> Flags:
     lost = np.zeros(len(table.rows), dtype=bool)
     for column, heading in enumerate(table.headings):
         name = " ".join(word for word in words(heading) if word not in ("is", "packet", "pkt"))
+        if name in ("status", "result"):
+            lost |= np.array([bool(_FAILURE.search(cell)) for cell in table.cells(column)])
         if name not in _FLAGS or column == delay_column:
             continue
         # pandas and numpy write 1.0.

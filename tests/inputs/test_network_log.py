@@ -425,3 +425,14 @@ def test_one_log_reads_the_same_in_many_layouts(folder, write):
 )
 def test_a_heading_gives_its_unit_in_any_letter_case(folder, heading, delay):
     assert read(folder, f"t,{heading}\n0,0.5\n1,0.5\n") == pytest.approx([delay, delay])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t,rtt_ms,Status\n1,20,Success\n2,0,TimedOut\n3,0,DestinationHostUnreachable\n4,8,Success",
+        "t,rtt_ms\n1,20\n2,Request timed out.\n3,TimedOut\n4,8",
+    ],
+)
+def test_a_failure_in_words_is_a_loss(folder, text):
+    assert read(folder, text) == [0.01, None, None, 0.004]

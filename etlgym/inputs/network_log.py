@@ -168,10 +168,10 @@ def _table_log(table: Table, reading: Reading) -> NetworkLog:
         column = _delay_column(table)
     else:
         column = find_column(table.path, table.headings, "delay_column", reading.delay_column)
-    heading, values = table.headings[column], table.numbers(column, _LOSS_MARKERS)
+    values = table.numbers(column, _LOSS_MARKERS)
     values[(values < 0) | _flagged_losses(table, column)] = math.nan
     unit = _unit(table, column, values, reading.delay_unit)
-    round_trip = _is_round_trip(heading) if reading.round_trip is None else reading.round_trip
+    round_trip = _is_round_trip(table, column) if reading.round_trip is None else reading.round_trip
     _warn_of_several_hosts(table)
     values, duplicates = _in_sequence(table, column, values)
     source = f"column {column_key(table.headings, column)!r} of {table.path}, in {unit}"
@@ -192,13 +192,21 @@ def _without_footer(table: Table) -> Table:
 
 
 def _words(heading: str) -> set[str]:
-    return set(" ".join(words(heading)).replace("round trip", "roundtrip").split())
+    """A heading's words, with one word for each phrase. A response time is what ping measures."""
+    found = " ".join(words(re.sub(r"/ ?2\b", " half", heading))).replace("round trip", "roundtrip")
+    return set(re.sub(r"\bresp(onse)? ?time\b", "ping", found).split())
 
 
-def _is_round_trip(heading: str) -> bool:
-    found = _words(heading)
-    is_one_way = {"one", "way"} <= found or bool(found & {"oneway", "owd"})
-    return bool(found & (_ROUND_TRIP | {"ping"})) and not is_one_way
+def _is_round_trip(table: Table, column: int) -> bool:
+    """Whether the heading says so, or another column numbers the packets as pings."""
+    found = _words(table.headings[column])
+    if {"one", "way"} <= found or found & {"oneway", "owd", "half"}:
+        return False
+    return bool(found & (_ROUND_TRIP | {"ping"})) or any(
+        named == {"icmp", "seq"}
+        or (named == {"ping"} and _is_counter_or_clock(_numbers_or_none(table, other)))
+        for other, named in enumerate(map(_words, table.headings))
+    )
 
 
 def _check_rows_are_packets(table: Table) -> None:
@@ -243,7 +251,7 @@ def _delay_column(table: Table) -> int:
     found = [c for c in found if not named[c] & _STATISTIC] or found
     if len(found) > 1:
         found = [c for c in found if any(map(is_number, table.cells(c)))] or found
-        found.sort(key=lambda c: not _is_round_trip(table.headings[c]))
+        found.sort(key=lambda c: not _is_round_trip(table, c))
     if len(found) == 1 or (found and _are_equal_delays(table, found)):
         return found[0]
     if found:
@@ -270,7 +278,7 @@ def _are_equal_delays(table: Table, columns: list[int]) -> bool:
         if values is None:
             return False
         unit = named_unit(heading, "time") or UNITS["s"]
-        one_way.append(values * unit.size / (2 if _is_round_trip(heading) else 1))
+        one_way.append(values * unit.size / (2 if _is_round_trip(table, column) else 1))
     return np.allclose(one_way, one_way[0], rtol=0.01, atol=0, equal_nan=True)
 
 
@@ -293,7 +301,7 @@ def _lines_for(table: Table, column: int) -> str:
         {
             "delay_column": column_key(table.headings, column),
             "delay_unit": named.symbol if named else _likeliest_unit(values),
-            "round_trip": _is_round_trip(heading),
+            "round_trip": _is_round_trip(table, column),
         }
     )
 

@@ -436,3 +436,18 @@ def test_a_heading_gives_its_unit_in_any_letter_case(folder, heading, delay):
 )
 def test_a_failure_in_words_is_a_loss(folder, text):
     assert read(folder, text) == [0.01, None, None, 0.004]
+
+
+@pytest.mark.parametrize(
+    ("headings", "delay"),
+    [
+        ("n,rtt/2 (ms)", 0.02),
+        ("n,half_rtt_ms", 0.02),
+        ("n,ResponseTime (ms)", 0.01),
+        ("icmp_seq,time_ms", 0.01),
+        ("Ping,Latency (ms)", 0.01),
+        ("n,Latency (ms)", 0.02),
+    ],
+)
+def test_headings_say_whether_times_are_round_trips(folder, headings, delay):
+    assert read(folder, f"{headings}\n1,20\n2,20\n3,20\n4,20\n") == [delay] * 4

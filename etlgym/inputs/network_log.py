@@ -203,9 +203,9 @@ def _is_round_trip(table: Table, column: int) -> bool:
     if {"one", "way"} <= found or found & {"oneway", "owd", "half"}:
         return False
     return bool(found & (_ROUND_TRIP | {"ping"})) or any(
-        named == {"icmp", "seq"}
-        or (named == {"ping"} and _is_counter_or_clock(_numbers_or_none(table, other)))
-        for other, named in enumerate(map(_words, table.headings))
+        named == ["icmp", "seq"]
+        or (named == ["ping"] and _is_counter_or_clock(_numbers_or_none(table, other)))
+        for other, named in enumerate(map(words, table.headings))
     )
 
 

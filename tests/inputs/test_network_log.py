@@ -447,6 +447,7 @@ def test_a_failure_in_words_is_a_loss(folder, text):
         ("icmp_seq,time_ms", 0.01),
         ("Ping,Latency (ms)", 0.01),
         ("n,Latency (ms)", 0.02),
+        ("response_time,Latency (ms)", 0.02),
     ],
 )
 def test_headings_say_whether_times_are_round_trips(folder, headings, delay):

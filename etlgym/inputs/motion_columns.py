@@ -88,7 +88,8 @@ class _Rank(NamedTuple):
 def _rank(tokens: Sequence[str]) -> _Rank:
     found = set(tokens) - UNITS.keys()
     is_unclear = not found & _POSITION and bool(found - _JOINT - _MEASURED - _DESIRED)
-    return _Rank(is_unclear, bool(found & _DESIRED), bool(found))
+    # An action is never measured, but need not be a position.
+    return _Rank(is_unclear, bool(found & _DESIRED) or "action" in found, bool(found))
 
 
 def _has_time_word(heading: str) -> bool:

@@ -146,6 +146,7 @@ def test_only_a_log_of_a_continuous_joint_is_unwrapped():
         ("%time,field.header.stamp,q0,q1", "n unix_ns s e"),
         ("solve_time,wall_time,q0,q1", "x unix_ms s e"),
         ("shoulder_joint,elbow_joint,millis", "s e ms"),
+        ("t,action.elbow.pos,action.shoulder.pos,obs.elbow.pos,obs.shoulder.pos", "t x x e s"),
         ("t,u,v", "t s e"),
         ("Time (min),q1,q2", "min s e"),
         ("Zeit [s],A1 [Grad],A2 [Grad]", "t s_deg e_deg"),

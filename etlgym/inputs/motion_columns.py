@@ -40,6 +40,9 @@ _OTHER_QUANTITY = _word_set(
     "voltage temp temperature temperatures currents "
     "err error orientation quat quaternion twist wrench nm"
 )
+#: The headings of a table in long form: which joint a row is about, and its position.
+_JOINT_KEY = re.compile(r"id|(joint|axis|motor|servo)[_ ]?(id|index|number)?")
+_VALUE = _POSITION | {"value"}
 #: How many rows are searched for cells that name the joints.
 _SAMPLE_ROWS = 1000
 
@@ -240,6 +243,8 @@ def _disagrees_with_order(table: Table, names: list[list[str]], columns: Sequenc
     letters = [table.headings[column].lower() for column in columns]
     if all(map(is_letter_v, letters)) or letters in (["u", "v"], ["u", "v", "w"]):
         return False  # v is surely a velocity only beside a position, as in x, v
+    if len(letters) == 2 and _JOINT_KEY.fullmatch(letters[0]) and letters[1] in _VALUE:
+        return True  # a row for each joint
     short = [{token for token in name if not token.isdigit()} for name in _short_names(names)]
     for own, name, column in zip(short, names, columns, strict=True):
         heading = table.headings[column]

@@ -192,6 +192,7 @@ def test_the_lines_that_a_refusal_prints_work(folder, headings, signals, cause):
         ("T,ELBOWENC,SHOULDERENC", {}, "no heading for the position"),
         ("t,jointvel1,jointvel2", {}, "no heading for the position"),
         ("seq,q1,q2", {}, "no time column"),
+        ("t,joint_id,position", {}, "no heading for the position"),
         ("t,x,v", {}, "no heading for the position"),
         ("t,elb,sho", {}, "no heading for the position"),
         ("t,q1 (rev),q2 (rev)", {}, "must be in rad or deg"),

@@ -351,6 +351,17 @@ def _increasing(table: Table, column: int) -> Vector | None:
     return None
 
 
+def with_index_as_time(table: Table, count: int) -> Table:
+    """Make a pandas index the time, if it is no row number and no column can be the time."""
+    headings = table.headings
+    is_fractional = any(is_number(cell) and re.search(r"[.,]0*[1-9]", cell) for cell in table.index)
+    if not is_fractional or len(headings) == 1 + count or any(map(_is_time, headings)):
+        return table
+    rows = [(*row, *[""] * (len(headings) - len(row))) for row in table.rows]
+    rows = [(*row, time) for row, time in zip(rows, table.index, strict=True)]
+    return dataclasses.replace(table, headings=[*headings, "index time"], rows=rows)
+
+
 def fraction_column(table: Table, column: int) -> tuple[int, float] | None:
     """For a stamp in two columns, the one after the whole seconds, and its unit in seconds."""
     if column + 1 >= len(table.headings):

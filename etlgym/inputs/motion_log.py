@@ -248,7 +248,7 @@ def _columns_note(
 
 
 def _csv_columns(path: str, names: Sequence[str], reading: Reading) -> _Columns:
-    whole = with_lists_expanded(read_csv(path))
+    whole = motion_columns.with_index_as_time(with_lists_expanded(read_csv(path)), len(names))
     headings = whole.headings
     time, columns = _given_columns(path, headings, reading)
     columns = columns or motion_columns.position_columns(whole, names, time)

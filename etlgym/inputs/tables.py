@@ -94,13 +94,14 @@ def read_npy(path: PathLike) -> Matrix:
 
 
 def _parse_number(cell: str) -> float:
-    """A number with a decimal point or comma, an ISO date and time in seconds, or else NaN."""
+    """A number with a decimal point or comma, a date or a duration in seconds, or else NaN."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
     try:
         return float(cell.replace(",", "."))
     except ValueError:
         pass
+    cell = cell.lower().removeprefix("0 days ").upper()  # a duration, as pandas writes it
     try:
         date_time = datetime.fromisoformat(f"2000-01-01 {cell}" if cell[2:3] == ":" else cell)
     except ValueError:
@@ -125,7 +126,8 @@ class Table:
     """Cells as text. `headings` are empty strings if the file has none.
 
     A heading includes a unit that was in a row under it, or in the column's cells. `preamble` and
-    `footer` are the lines of text above and below the data.
+    `footer` are the lines of text above and below the data. `index` has the cells of a first column
+    with no heading, which is not among the columns.
     """
 
     path: PathLike
@@ -134,6 +136,7 @@ class Table:
     line_numbers: list[int]
     preamble: Sequence[str] = ()
     footer: Sequence[str] = ()
+    index: Sequence[str] = ()
 
     def cells(self, column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in self.rows]
@@ -379,13 +382,15 @@ def read_csv(path: PathLike, missing: Collection[str] = ()) -> Table:
     if separator == " ":
         above = [_rejoin_headings(row, width) for row in above]
     headings = _headings(above, width)
+    index: list[str] = []
     # An empty margin, or the row numbers that pandas writes under an empty heading.
     while (
         len(headings) > 1
         and not headings[0]
         and (headings[1] or not any(row[:1] != ("",) for row in rows))
     ):
+        index = [row[0] if row else "" for row in rows]
         headings, rows = headings[1:], [row[1:] for row in rows]
-    table = Table(path, headings, rows, line_numbers, preamble, footer)
+    table = Table(path, headings, rows, line_numbers, preamble, footer, index)
     _move_units_to_headings(table)
     return table

@@ -367,3 +367,13 @@ def test_columns_that_are_all_headed_v_are_positions_with_a_warning(folder):
         scenario = Scenario(task(write("t,v1,v2", "t s e")))
     assert halfway(scenario) == pytest.approx([0.421, 1.1], abs=1e-3)
     Scenario(task("log.csv", **printed_options(caught[0].message)))
+
+
+@pytest.mark.parametrize("time", ["{:.2f}", "0 days 00:00:{:09.6f}", "2025-03-14 12:00:{:06.3f}"])
+def test_a_pandas_index_of_times_is_the_time(folder, time):
+    lines = [f"{time.format(t)},{s},{e}" for t, s, e in ROWS.tolist()]
+    (folder / "log.csv").write_text("\n".join([",q1,q2", *lines]))
+    rows = read_samples("reference", "log.csv", JOINTS, Reading()).rows
+    np.testing.assert_allclose(rows, ROWS, atol=1e-6)
+    with pytest.raises(InputError, match="has no time column"):
+        read_samples("reference", write(",q1,q2", "n s e"), JOINTS, Reading())

@@ -14,7 +14,7 @@ from typer import Argument, Option
 
 from etlgym import __version__
 from etlgym.base.errors import InputError, check_number, lookup
-from etlgym.base.files import shipped
+from etlgym.base.files import shipped, visible_files
 from etlgym.cli import common, evaluation, experiment, leaderboard, report, sweep, training
 
 
@@ -29,7 +29,8 @@ def list_names(
     from etlgym.tasks.suites import PURPOSES, SUITES, suite_tasks
 
     def stems(folder: str) -> str:
-        return ", ".join(sorted({file.stem for file in shipped("baselines", folder).rglob("*.*")}))
+        files = visible_files(shipped("baselines", folder))
+        return ", ".join(sorted({file.stem for file in files}))
 
     suites = SUITES if suite is None else [suite]
     tasks = [(each, task, PURPOSES[task]) for each in suites for task in suite_tasks(each)]

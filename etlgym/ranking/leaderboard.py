@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import PathLike, atomic_write, cache_folder, digest, shipped
+from etlgym.base.files import PathLike, atomic_write, cache_folder, digest, shipped, visible_files
 from etlgym.base.seeds import LEADERBOARD
 from etlgym.base.user_code import is_installed, local_sources
 from etlgym.bench.episode import Episode
@@ -294,8 +294,8 @@ def add(
 
 
 def _files_in(path: Path) -> list[Path]:
-    found = path.rglob("*") if path.is_dir() else [path]
-    return [each for each in found if each.is_file() and "__pycache__" not in each.parts]
+    """The file itself, or the folder's visible files."""
+    return [path] if path.is_file() else visible_files(path)
 
 
 def _copy(source: Path, target: Path) -> None:
@@ -355,9 +355,10 @@ def gather(
 
 
 def _copy_folder(source: Path, target: Path) -> None:
-    """Copy a folder's files, if there is such a folder."""
-    for file in _files_in(source):
-        _copy(file, target / file.relative_to(source))
+    """Copy a folder's files, if there is such a folder. A hidden one was included by name."""
+    for file in source.rglob("*"):
+        if file.is_file() and "__pycache__" not in file.relative_to(source).parts:
+            _copy(file, target / file.relative_to(source))
 
 
 # Verifying the copy, without access to the original files

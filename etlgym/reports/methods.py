@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from etlgym.base.errors import InputError
-from etlgym.base.files import shipped
+from etlgym.base.files import shipped, visible_files
 from etlgym.base.records import Array
 from etlgym.base.seeds import LEADERBOARD, seed_list
 from etlgym.bench.episode import Episode
@@ -292,7 +292,7 @@ def rerun_episode(run: Run, task: str, seed: int, conditions: Conditions) -> Tra
         )
         (stored,) = (e for e in result.episodes if (e.task, e.seed) == (task, seed))
         is_same = run.policy is not None or again.policy_fingerprint == result.policy_fingerprint
-        files = sorted(Path(folder).rglob("*.npz"))
+        files = visible_files(Path(folder), "*.npz")
         if not (is_same and files and _has_cost(stored, again.episodes[0].cost)):
             raise InputError("Its policy or its task no longer gives the stored episode.")
         return Trace.load(files[0])
@@ -308,7 +308,7 @@ def saved_trace(source: Any, method: Method, task: str, seed: int) -> Trace:
         traces: Iterable[Trace] = [source]
     elif isinstance(source, str | os.PathLike):
         path = Path(source)
-        traces = map(Trace.load, sorted(path.rglob("*.npz")) if path.is_dir() else [path])
+        traces = map(Trace.load, visible_files(path, "*.npz") if path.is_dir() else [path])
     else:
         raise InputError(f"Expected a trace, its file or a folder; got a {type(source).__name__}.")
     episodes = [e for e in method.episodes if (e.task, e.seed) == (task, seed)]

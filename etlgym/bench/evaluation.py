@@ -13,6 +13,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.files import PathLike, check_writable, digest
 from etlgym.base.seeds import LEADERBOARD, TUNING, seed_list
 from etlgym.base.user_code import content_of
+from etlgym.bench.baselines import BaselineStore
 from etlgym.bench.episode import Episode
 from etlgym.bench.results import Result, changed_design_note
 from etlgym.bench.runner import Job, PackedPolicy, Runner, check_job
@@ -109,6 +110,29 @@ def _warn_of_changed_design(tasks: Iterable[TaskLike], options: Mapping[str, Any
         warnings.warn(changed_design_note(changed), stacklevel=3)
 
 
+def _is_same_policy(first: Job, second: Job) -> bool:
+    return first.policy.name == second.policy.name and first.parameters == second.parameters
+
+
+def _episodes(
+    runner: Runner, own: Sequence[Job], baseline: Sequence[Job], store: BaselineStore | None
+) -> tuple[list[Episode], list[Episode]]:
+    """The episodes of `own` and of `baseline`. Those that `store` lacks are simulated and kept.
+
+    Where the policy is the baseline, both are simulated, so that its score is exactly 1.
+    """
+    stored = [
+        None if store is None or (own and _is_same_policy(own[index], job)) else store.find(job)
+        for index, job in enumerate(baseline)
+    ]
+    missing = [job for job, episode in zip(baseline, stored, strict=True) if episode is None]
+    episodes = runner.episodes([*own, *missing])
+    if store:
+        store.keep(missing, episodes[len(own) :])
+    simulated = iter(episodes[len(own) :])
+    return episodes[: len(own)], [episode or next(simulated) for episode in stored]
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """One policy's episodes, checked and ready to run.
@@ -183,12 +207,13 @@ class Evaluation:
         """How many episodes it asks for. Each baseline episode comes with a periodic one."""
         return len(self.own_jobs) + 2 * len(self.reference_jobs)
 
-    def run(self, runner: Runner) -> Result:
-        count = len(self.own_jobs)
-        episodes = runner.episodes([*self.own_jobs, *self.reference_jobs])
-        pairs = zip(self.reference_jobs, episodes, strict=False)
-        periodic = runner.episodes([matched_periodic(job.task, own) for job, own in pairs])
-        return self.result(episodes[:count], reference=episodes[count:], periodic=periodic)
+    def run(self, runner: Runner, store: BaselineStore | None = None) -> Result:
+        """Without a `store`, the episodes of both baselines are simulated too."""
+        own, reference = _episodes(runner, self.own_jobs, self.reference_jobs, store)
+        pairs = zip(self.reference_jobs, own, strict=False)
+        matched = [matched_periodic(job.task, episode) for job, episode in pairs]
+        _, periodic = _episodes(runner, [], matched, store)
+        return self.result(own, reference, periodic)
 
     def result(
         self,
@@ -241,7 +266,8 @@ def evaluate(
         jobs: local processes to use.
         scheduler: the address of a Dask scheduler to use instead.
         trust: allow a Stable-Baselines3 `.zip`, which is unpickled.
-        compare: also run each task's baseline and the rate-matched periodic baseline.
+        compare: add the episodes of each task's baseline and of the rate-matched periodic
+            baseline. They are simulated unless the leaderboard or the cache has them.
         timeout: seconds for one episode of the policy; None for no limit. One that takes
             longer, or whose process dies, is a fault.
         progress: called with the episodes done and their total.
@@ -278,8 +304,14 @@ def evaluate(
         _warn_of_changed_design(given, options or {})
     key = digest([evaluation.key for evaluation in evaluations])
     total = sum(evaluation.size for evaluation in evaluations)
-    with Runner(workers, key, total, progress) as runner:
-        results = [evaluation.run(runner) for evaluation in evaluations]
+    store = BaselineStore()
+
+    def report_progress(done: int, total: int) -> None:
+        if progress:
+            progress(done + store.hits, total)
+
+    with Runner(workers, key, total, report_progress) as runner:
+        results = [evaluation.run(runner, store) for evaluation in evaluations]
     if networks:
         return TrainingResults(os.fspath(policy), dict(zip(networks, results, strict=True)))
     return results[0]

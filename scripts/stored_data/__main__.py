@@ -80,7 +80,7 @@ def recordings(request: Request) -> None:
 
 
 def leaderboard(request: Request) -> None:
-    """All entries run on one runner, so the reference's episodes are computed once."""
+    """All entries run on one runner, which simulates the baseline once and reads no stored one."""
     tasks, evaluations = pack_tasks(None, suite=request.suite), {}
     for name in request.names:
         try:

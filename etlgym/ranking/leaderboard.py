@@ -4,6 +4,7 @@ Each suite has a ranking of its own, whose entries are in its `suite_folder`.
 """
 
 import dataclasses
+import functools
 import json
 import math
 import os
@@ -179,6 +180,12 @@ def no_entries(folder: PathLike, suite: str | None) -> InputError:
     return InputError(f"There are no result files in {where}.")
 
 
+@functools.lru_cache(maxsize=64)
+def _shipped_entry(file: Path, modified: int) -> Result:
+    """Read once for the standing and the plot. It was checked when it was added."""
+    return Result.load(file)
+
+
 def comparable_entries(result: Result) -> list[Result]:
     """The shipped entries, restricted to this result's tasks and seeds; [] if they lack them."""
     if not isinstance(result, Result):
@@ -191,7 +198,8 @@ def comparable_entries(result: Result) -> list[Result]:
     if not (built_in and result.tasks.keys() <= set(SUITES[suite]) and seeds <= set(LEADERBOARD)):
         return []
     field = []
-    for entry in read_entries(shipped("leaderboard"), suite).values():
+    for file in entry_files(shipped("leaderboard"), suite):
+        entry = _shipped_entry(file, file.stat().st_mtime_ns)
         episodes = [e for e in entry.episodes if e.task in result.tasks and e.seed in seeds]
         field.append(
             Result(entry.policy, {}, result.tasks, episodes, name=entry.label, versions={})

@@ -1,4 +1,4 @@
-"""The tools that maintain the repository: `scripts.stored_data` and `scripts.docs`."""
+"""The tools that maintain the repository: `stored_data`, `docs` and `compare_speed`."""
 
 import shlex
 import subprocess

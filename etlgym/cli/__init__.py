@@ -54,15 +54,15 @@ def benchmark(
 ) -> None:
     """Measure speed and memory, as ratios in one run. Run nothing else meanwhile.
 
-    The parts are step, scikit-learn, reset, startup, scaling, snapshot, profile, batch, fleet,
+    The parts are step (or batch), scikit-learn, reset, startup, scaling, snapshot, profile, fleet,
     logs and jobs.
     """
     from threadpoolctl import threadpool_limits
 
-    from etlgym.speed import PARTS
+    from etlgym.speed import ALIASES, PARTS
 
     check_number("--rounds", rounds, 1, 1000, whole=True)
-    for measure in [lookup("part", name, PARTS) for name in parts or PARTS]:
+    for measure in dict.fromkeys(lookup("part", name, PARTS | ALIASES) for name in parts or PARTS):
         with threadpool_limits(1):
             table = measure(rounds)
         print(table.markdown() if markdown else table.text(), end="\n\n", flush=True)

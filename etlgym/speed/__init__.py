@@ -14,7 +14,8 @@ PARTS: dict[str, Callable[[int], Table]] = {
     "snapshot": ratios.snapshot,
     "profile": breakdown.profile,
     "logs": scaling.logs,
-    "batch": steps.batch,
     "fleet": steps.fleet,
     "jobs": ratios.jobs,
 }
+#: Other names of parts.
+ALIASES = {"batch": steps.step}

@@ -4,6 +4,7 @@ import copy
 from functools import partial
 from typing import Any
 
+from etlgym.bench.baselines import REUSE_VARIABLE
 from etlgym.bench.episode import play
 from etlgym.bench.tables import Table
 from etlgym.env.core import TriggerEnv
@@ -21,6 +22,7 @@ from etlgym.speed.timing import (
 )
 from etlgym.tasks.suites import TASKS
 
+_JOBS_SEEDS = 5
 _STARTUP = """
 import time; began = time.perf_counter()
 import gymnasium
@@ -102,9 +104,9 @@ def snapshot(rounds: int) -> Table:
 
 
 def jobs(rounds: int) -> Table:
-    """The whole command for the whole suite, with its reference and periodic episodes."""
-    command = ("-m", "etlgym", "evaluate", "input-change+residual", "--jobs")
-    timers = {
-        f"--jobs {n}": partial(seconds, partial(fresh_python, *command, str(n))) for n in (2, 1)
-    }
-    return _against_first("evaluate, whole suite", "s", 1, interleaved(-(-rounds // 3), timers))
+    """The whole command for the `paper` suite, with both baselines' episodes simulated."""
+    command = ("-m", "etlgym", "evaluate", "input-change+residual", "--seeds", str(_JOBS_SEEDS))
+    run = partial(fresh_python, *command, "--jobs", variables={REUSE_VARIABLE: "0"})
+    timers = {f"--jobs {n}": partial(seconds, partial(run, str(n))) for n in (2, 1)}
+    heading = f"evaluate, paper suite, {_JOBS_SEEDS} seeds"
+    return _against_first(heading, "s", 1, interleaved(-(-rounds // 3), timers))

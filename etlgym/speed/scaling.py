@@ -91,7 +91,7 @@ def scaling(rounds: int) -> Table:
     cases = {
         "each further environment, data set full": ("environments", _EXTRA_ENVS),
         "episode of 32 arms in make_vec": ("batch", 32),
-        "episode of 256 arms in make_vec": ("batch", 256),
+        "episode of 128 arms in make_vec": ("batch", 128),
         "episode of 2,000 ticks": ("ticks", 2000),
         "episode of 20,000 ticks": ("ticks", 20_000),
         "episode of 20,000 ticks, recorded": ("recorded", 20_000),

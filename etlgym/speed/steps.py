@@ -1,7 +1,6 @@
-"""The cost of a step, alone and in a batch, against one step of HalfCheetah-v5."""
+"""The cost of a tick, alone, in a batch and in `evaluate`, against one step of HalfCheetah-v5."""
 
 import importlib.util
-import itertools
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,15 +9,21 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from etlgym.bench.evaluation import evaluate
 from etlgym.bench.tables import Table
 from etlgym.env.core import make
 from etlgym.env.vector import make_vec
+from etlgym.plants.plant import Plant
 from etlgym.speed.timing import ALWAYS_LEARNING, SPARSE, half_cheetah, pattern
+from etlgym.tasks.scenario import Scenario
 from etlgym.tasks.suites import get_task
 
 TICKS, ARMS = 2000, 32
 #: Cases alternate in blocks of this many steps, because machine speed can drift within a second.
 _BLOCK_STEPS = 100
+_PATTERNS = {"sparse": SPARSE, "always learning": ALWAYS_LEARNING}
+_THREADS = {"1 thread": 1, "2 threads": 2}
+_EVALUATED_TASK, _EVALUATED_POLICIES = "PandaRoam-v0", ("input-change+residual", "ppo-general")
 
 
 @dataclass(frozen=True)
@@ -29,42 +34,78 @@ class Stepper:
     actions: Sequence[np.ndarray]
     arms: int = 1
 
+    def reset(self) -> None:
+        self.env.reset()
 
-def _seconds_per_arm(cases: Mapping[str, Stepper], rounds: int) -> dict[str, float]:
-    """Median step time per arm over episodes, after a warm-up episode. Resets are not timed."""
-    spent = np.zeros((rounds + 1, len(cases)))
-    for totals in spent:
+    def run_block(self, first: int) -> int:
+        """Take the block of steps from this tick on, and return the ticks of all arms together."""
+        actions = self.actions[first : first + _BLOCK_STEPS]
+        for action in actions:
+            self.env.step(action)
+        return len(actions) * self.arms
+
+
+@dataclass(frozen=True)
+class _Evaluator:
+    """One call of `evaluate`, made halfway through the other cases' episodes."""
+
+    policy: str
+
+    def reset(self) -> None:
+        evaluate(self.policy, _EVALUATED_TASK, [0, 1], compare=False)  # compiles what it needs
+
+    def run_block(self, first: int) -> int:
+        if not first <= TICKS // 2 < first + _BLOCK_STEPS:
+            return 0
+        result = evaluate(self.policy, _EVALUATED_TASK, range(ARMS), compare=False)
+        return sum(episode.ticks for episode in result.episodes)
+
+
+class _Physics:
+    """Panda-v0's plants with nothing around them, each held at its start by a constant torque."""
+
+    def __init__(self, threads: int) -> None:
+        task = get_task("Panda-v0")
+        self._plant, self._arms = Plant(Scenario(task).robot, ARMS, threads), np.arange(ARMS)
+        self._state = np.concatenate([task.start, np.zeros_like(task.start)])
+        self._period = task.tick
+
+    def reset(self) -> None:
+        plant = self._plant
+        for arm in range(ARMS):
+            plant.start(arm, self._state)
+        plant["torque"][:] = -plant["mass"][0] @ plant["dynamics"][0]  # q'' = f + M⁻¹τ = 0
+
+    def run_block(self, first: int) -> int:
+        self._plant["state"][:] = self._state  # the equilibrium is unstable
+        self._plant.place(self._arms)
+        for _ in range(_BLOCK_STEPS):
+            self._plant.advance(self._arms, self._period)
+        return _BLOCK_STEPS * ARMS
+
+
+_Case = Stepper | _Evaluator | _Physics
+
+
+def _seconds_per_arm(cases: Mapping[str, _Case], rounds: int) -> dict[str, float]:
+    """The median over episodes of the time for one tick of one arm, after a block of warm-up."""
+    for case in cases.values():
+        case.reset()
+        case.run_block(0)
+    spent, ticks = np.zeros((2, rounds, len(cases)))
+    for episode in range(rounds):
         for case in cases.values():
-            case.env.reset()
-        for first, (index, case) in itertools.product(
-            range(0, TICKS, _BLOCK_STEPS), enumerate(cases.values())
-        ):
-            began = time.perf_counter()
-            for action in case.actions[first : first + _BLOCK_STEPS]:
-                case.env.step(action)
-            totals[index] += (time.perf_counter() - began) / (TICKS * case.arms)
-    return dict(zip(cases, np.median(spent[1:], axis=0).tolist(), strict=True))
+            case.reset()
+        for first in range(0, TICKS, _BLOCK_STEPS):
+            for index, case in enumerate(cases.values()):
+                began = time.perf_counter()
+                ticks[episode, index] += case.run_block(first)
+                spent[episode, index] += time.perf_counter() - began
+    return dict(zip(cases, np.median(spent / ticks, axis=0).tolist(), strict=True))
 
 
 def _cheetah_actions(*batch_shape: int) -> list[np.ndarray]:
     return list(np.random.default_rng(0).uniform(-1, 1, (TICKS, *batch_shape, 6)))
-
-
-def _against_cheetah(heading: str, cases: Mapping[str, Stepper], rounds: int) -> Table:
-    """HalfCheetah comes through `gym.make`, and takes random actions."""
-    baseline = {"HalfCheetah-v5": Stepper(half_cheetah(), _cheetah_actions())}
-    times = _seconds_per_arm({**baseline, **cases}, rounds)
-    unit = times["HalfCheetah-v5"]
-    rows = [[name, f"{1e6 * each:.1f}", f"{each / unit:.2f}"] for name, each in times.items()]
-    return Table([heading, "µs", "ratio"], rows)
-
-
-def step(rounds: int) -> Table:
-    cases = {
-        f"Panda-v0, {name}": Stepper(gym.make("etlgym/Panda-v0"), pattern(periods, TICKS))
-        for name, periods in (("sparse", SPARSE), ("always learning", ALWAYS_LEARNING))
-    }
-    return _against_cheetah("a step of one environment", cases, 3 * rounds)
 
 
 def batch_of(envs: Any, periods: tuple[int, int] = SPARSE) -> Stepper:
@@ -72,20 +113,39 @@ def batch_of(envs: Any, periods: tuple[int, int] = SPARSE) -> Stepper:
     return Stepper(envs, actions, envs.num_envs)
 
 
-def batch(rounds: int) -> Table:
-    cases = {"gym.make_vec, sparse": batch_of(gym.make_vec("etlgym/Panda-v0", ARMS, "sync"))}
-    for threads, label in ((1, "1 thread"), (2, "2 threads")):
-        for name, periods in (("sparse", SPARSE), ("always learning", ALWAYS_LEARNING)):
+def _envpool_cases() -> dict[str, Stepper]:
+    if not importlib.util.find_spec("envpool"):
+        return {}
+    import envpool
+
+    return {
+        f"EnvPool's HalfCheetah-v5, {label}": Stepper(
+            envpool.make_gymnasium("HalfCheetah-v5", num_envs=ARMS, num_threads=threads),
+            _cheetah_actions(ARMS),
+            ARMS,
+        )
+        for label, threads in _THREADS.items()
+    }
+
+
+def step(rounds: int) -> Table:
+    """HalfCheetah comes through `gym.make`, and takes random actions."""
+    cases: dict[str, _Case] = {"HalfCheetah-v5": Stepper(half_cheetah(), _cheetah_actions())}
+    for policy in _EVALUATED_POLICIES:
+        cases[f"evaluate, {ARMS} seeds of {_EVALUATED_TASK}, {policy}"] = _Evaluator(policy)
+    for name, periods in _PATTERNS.items():
+        for label, threads in _THREADS.items():
             envs = make_vec("Panda-v0", ARMS, threads)
             cases[f"etlgym.make_vec, {name}, {label}"] = batch_of(envs, periods)
-        if importlib.util.find_spec("envpool"):
-            import envpool
-
-            pool = envpool.make_gymnasium("HalfCheetah-v5", num_envs=ARMS, num_threads=threads)
-            cases[f"EnvPool's HalfCheetah-v5, {label}"] = Stepper(
-                pool, _cheetah_actions(ARMS), ARMS
-            )
-    return _against_cheetah(f"a step of {ARMS}, for each arm", cases, -(-rounds // 3))
+    cases["gym.make_vec, sparse"] = batch_of(gym.make_vec("etlgym/Panda-v0", ARMS, "sync"))
+    for name, periods in _PATTERNS.items():
+        single = Stepper(gym.make("etlgym/Panda-v0"), pattern(periods, TICKS))
+        cases[f"one environment, {name}"] = single
+    cases |= {f"physics alone, {label}": _Physics(threads) for label, threads in _THREADS.items()}
+    times = _seconds_per_arm({**cases, **_envpool_cases()}, -(-rounds // 3))
+    unit = times["HalfCheetah-v5"]
+    rows = [[name, f"{1e6 * each:.1f}", f"{each / unit:.2f}"] for name, each in times.items()]
+    return Table(["one tick of one arm", "µs", "ratio"], rows)
 
 
 def fleet(rounds: int) -> Table:

@@ -51,12 +51,12 @@ def half_cheetah() -> Any:
         ) from None
 
 
-def fresh_python(*arguments: str) -> str:
+def fresh_python(*arguments: str, variables: Mapping[str, str] | None = None) -> str:
     """Run a new interpreter on one thread, and return the last line that it prints."""
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(
         [sys.executable, *arguments],
-        env=os.environ | threads,
+        env={**os.environ, **threads, **(variables or {})},
         capture_output=True,
         encoding="utf-8",
         errors="replace",

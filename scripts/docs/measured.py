@@ -1,5 +1,7 @@
 """The tables and pictures for which episodes are run. Each public function is one part."""
 
+import os
+import platform
 import re
 import shutil
 import tempfile
@@ -13,6 +15,7 @@ import etlgym
 from etlgym import Curve
 from etlgym.base.seeds import HELD_OUT, LEADERBOARD
 from etlgym.bench.comparison import compare
+from etlgym.bench.outcome import versions
 from etlgym.bench.results import Result, cell
 from etlgym.bench.sweep import value_text
 from etlgym.bench.tables import Table
@@ -289,6 +292,9 @@ def fleet() -> dict[str, str]:
 
 
 def speed() -> dict[str, str]:
-    """Every table of `etlgym benchmark`."""
+    """Every table of `etlgym benchmark`, and the machine that it ran on."""
     with threadpool_limits(1):
-        return {f"speed-{name}": measure(3).markdown() for name, measure in PARTS.items()}
+        tables = {f"speed-{name}": measure(3).markdown() for name, measure in PARTS.items()}
+    libraries = ", ".join(f"{name} {version}" for name, version in versions().items())
+    machine = f"{platform.system()} on {platform.machine()}, with {os.cpu_count()} cores"
+    return tables | {"speed-machine": f"Measured under {machine}: {libraries}."}

@@ -29,8 +29,9 @@ TASKS = {"tasks": ["Pendulum-v0", "PandaLossy-v0"], "seeds": range(8), "options"
 
 
 @pytest.fixture
-def started(folder):
+def started(folder, monkeypatch):
     """Writes the policy. Returns a function that lists the worker of each episode begun so far."""
+    monkeypatch.setenv("ETLGYM_REUSE_EPISODES", "0")  # so that progress counts simulated episodes
     (folder / "mine.py").write_text(POLICY.format(log=str(folder / "log"), pause=0.03))
     (folder / "limits.py").write_text("THRESHOLD = 2")
     (folder / "log").touch()

@@ -198,7 +198,10 @@ def _defaults(policy: PackedPolicy) -> Mapping[str, Any]:
 def _incumbents(
     policy: PackedPolicy, task: PackedTask, space: _Space, timeout: float
 ) -> list[dict[str, Any]]:
-    """The shipped and the default parameters, where the policy can be made with them."""
+    """The shipped and the default parameters, where the policy can be made with them.
+
+    An integer's range is a constraint, such as a longest hold, so they are moved into it.
+    """
     defaults = {
         name: value
         for name, value in _defaults(policy).items()
@@ -206,6 +209,9 @@ def _incumbents(
     }
     shipped, usable = policy.tuned(task), []
     for values in [defaults | shipped, defaults] if shipped else [defaults]:
+        for name, span in space.ranges.items():
+            if span.scale == "int" and name in values:
+                values[name] = min(max(values[name], span.at(0)), span.at(1))
         with suppress(InputError):  # a parameter has no default
             check_policy(policy, task, {**values, **space.fixed}, timeout)
             usable.append({**values, **space.fixed})
@@ -258,7 +264,8 @@ def tune(
     """Find each task's parameters of least cost. An interrupted call resumes when it is repeated.
 
     The default and the shipped parameters run on all the seeds too, so the result never costs more
-    than they do on those seeds. A best value at the edge of its range gives a warning.
+    than they do on those seeds, unless an integer's range excludes them. A best value at or beyond
+    the edge of its range gives a warning.
 
     Args:
         seeds: the seeds, or a count of tuning seeds. The leaderboard's are refused.

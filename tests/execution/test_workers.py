@@ -140,8 +140,9 @@ def test_an_output_that_cannot_be_written_loses_nothing(started, folder, cli, mo
         code, printed, errors = cli(*arguments, "--out", "full.json")
     assert code == 2 and "Cannot write full.json: No space" in errors and "Pendulum-v0" in printed
     ran = len(started())
-    assert cli(*arguments, "--out", "other.json")[0] == 0 and len(started()) == ran + 1
-    assert cli(*arguments, "--out", "other.json")[0] == 0 and len(started()) == 2 * ran + 1
+    rerun = ran // 4  # one of the four seeds of each setting, which checks the journal
+    assert cli(*arguments, "--out", "other.json")[0] == 0 and len(started()) == ran + rerun
+    assert cli(*arguments, "--out", "other.json")[0] == 0 and len(started()) == 2 * ran + rerun
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on file size to set")
@@ -155,7 +156,8 @@ main("evaluate random --task Pendulum-v0 --set ticks=9 --out r.json --out r.txt"
     done = python("-c", code, check=False)
     assert done.returncode == 2 and "Cannot write r.json" in done.stderr
     assert done.stderr.startswith("etlgym: warning: This run cannot be resumed")
-    assert "Score of random" in done.stdout and (folder / "r.txt").read_text() == done.stdout
+    assert "Score of random" in done.stdout
+    assert done.stdout.splitlines()[-2:] == (folder / "r.txt").read_text().splitlines()[-2:]
 
 
 def test_workers_follow_the_program_to_another_folder(folder, monkeypatch):

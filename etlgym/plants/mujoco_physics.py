@@ -29,6 +29,8 @@ from etlgym.plants.robot import PHYSICS_STEP, Robot
 #: A tick ends with the part of a step that depends on the state alone. So M and f belong to the
 #: current state, and the next tick's first step reuses that work.
 _STATE_STAGE = int(mujoco.mjtStage.mjSTAGE_VEL)
+#: A C function that returns a constant, and needs no GIL: a timer for MuJoCo that costs nothing.
+_CONSTANT_TIMER = ctypes.CFUNCTYPE(ctypes.c_double)(("PyFloat_GetMin", ctypes.pythonapi))
 
 
 class _Constants(BatchState):
@@ -175,6 +177,20 @@ def _apply_forces(constants: Records, rows: Matrix, plants: Records, arms: Indic
             )
 
 
+def _step_without_profiling(batch: Batch, arms: Indices | None, steps: int) -> None:
+    """MuJoCo's default timer reads the clock around each stage, which is a third of a step's cost.
+
+    The timer belongs to the process, so it is replaced only for this call, and a user's never is.
+    """
+    if is_default := mujoco.get_mjcb_time() is None:
+        mujoco.set_mjcb_time(_CONSTANT_TIMER)
+    try:
+        batch.step(arms, steps, _STATE_STAGE)
+    finally:
+        if is_default:
+            mujoco.set_mjcb_time(None)
+
+
 class MujocoPhysics:
     """Steps of 1 ms. The result is the same on any number of threads."""
 
@@ -225,11 +241,10 @@ class MujocoPhysics:
     def advance(self, arms: Indices, plants: Records, seconds: float) -> int:
         if self._lost_threads:
             self._restart_threads(plants)
-        batch = self._batch
         self._apply_forces(plants, arms)
         try:
             chosen = None if len(arms) == self._arms else arms  # None is faster to check
-            batch.step(chosen, round(seconds / PHYSICS_STEP), _STATE_STAGE)
+            _step_without_profiling(self._batch, chosen, round(seconds / PHYSICS_STEP))
         except SimulationError as error:
             plants["unstable"][error.ids] = True
         return self._read_outputs(plants, arms)

@@ -1,5 +1,6 @@
 """The simulated Panda, against published values and scipy's solver."""
 
+import ctypes
 import json
 
 import mujoco
@@ -88,3 +89,21 @@ def test_a_payload_is_a_force_that_leaves_the_mass_matrix_alone():
     np.testing.assert_array_equal(plant["mass"][0], mass)
     weight = -2 * 9.81 * (heights[0] - heights[1]) / 2e-6
     np.testing.assert_allclose(mass @ (plant["dynamics"][0] - free), weight, atol=1e-6)
+
+
+def test_a_step_leaves_mujocos_profiler_as_it_was():
+    plant, data = Plant(PANDA.robot, 1), mujoco.MjData(PANDA.robot.model)
+    plant.start(0, np.zeros(14))
+    plant.advance(np.arange(1), 0.005)
+    assert mujoco.get_mjcb_time() is None
+    for _ in range(20):
+        mujoco.mj_step(PANDA.robot.model, data)
+    assert data.timer[mujoco.mjtTimer.mjTIMER_STEP].duration > 0
+
+    own_timer = ctypes.CFUNCTYPE(ctypes.c_double)(("PyFloat_GetMax", ctypes.pythonapi))
+    mujoco.set_mjcb_time(own_timer)
+    try:
+        plant.advance(np.arange(1), 0.005)
+        assert mujoco.get_mjcb_time() is own_timer
+    finally:
+        mujoco.set_mjcb_time(None)

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
 import numba
-from numba.extending import register_jitable
+from numba.extending import lower_builtin, register_jitable, type_callable
 
 from etlgym.base.files import cache_folder
 from etlgym.base.records import Indices, Matrix, Vector
@@ -56,6 +56,26 @@ def inlined(function: F) -> F:
     _digests[function] = _source_digest(function)
     register_jitable(error_model="numpy", forceinline=True)(function)
     return function
+
+
+def compiled_as(result_type: Callable[..., Any], emit: Callable[..., Any]) -> Callable[[F], F]:
+    """`inlined`, but compiled code runs the LLVM instructions that `emit` builds.
+
+    `result_type` maps numba's types of the arguments to that of the result.
+    """
+
+    def register(function: F) -> F:
+        _digests[function] = _source_digest(function)
+
+        def typer(*kinds: Any) -> Any:
+            return result_type(*kinds)
+
+        vars(typer)["__signature__"] = inspect.signature(function)
+        type_callable(function)(lambda _context: typer)
+        lower_builtin(function, numba.types.VarArg(numba.types.Any))(emit)
+        return function
+
+    return register
 
 
 def _cached_in(folder: Path, function: Callable[..., Any], options: dict[str, Any]) -> Any:

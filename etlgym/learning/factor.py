@@ -2,246 +2,193 @@
 
 With L Lᵀ = K + σ_w² I for each joint, over the first `size` samples:
 
-    factor      every L, packed by columns: L[i, j] is at `column_start(j, joint, ...) + i`
-    whitened    a row L⁻¹ y for each joint
-    solved      a row L⁻¹ κ(x) for each joint, for the latest query x
+    factor      L, packed by rows: L[i, j] is at `row_start(i) + j`
+    whitened    L⁻¹ y
+    solved      L⁻¹ κ(x), for the latest query x
 
 Then μ = solved·whitened and σ² = σ_f² − solved·solved. Removing or appending a sample keeps
 `solved` valid, so an update at the queried state needs no second triangular solve.
 
-Columns have `room` rows, a little more than `size`, and the joints' columns j lie side by side.
-So each operation makes one sequential pass over contiguous memory.
-Inner loops run down a column with unsigned indices, which lets the compiler vectorise them.
+Each entry is a SIMD vector with a lane for each joint, so the code is that of a single GP.
 A sum over samples adds the even and the odd terms separately. Keep that order: σ² is a small
 difference of large numbers, so other rounding can flip a decision in a published episode.
 """
 
 import math
-from typing import Any
-
-import numpy as np
-from numpy import uint64
+from typing import Any, TypeAlias
 
 from etlgym.base.compiled import inlined
-from etlgym.base.records import Cube, Matrix, Vector
-
-#: `room`, the number of allocated rows, grows by this much and is a multiple of it. A loop over
-#: samples may run over all of them, since whole SIMD vectors are faster than a remainder loop.
-GROWTH = 8
+from etlgym.base.records import Matrix, Vector
+from etlgym.learning.simd import (
+    Lanes,
+    LanesArray,
+    lane_count,
+    load,
+    maximum,
+    power_of_two,
+    rint,
+    sqrt,
+    store,
+    zeros,
+)
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _TAYLOR = tuple(1.0 / math.factorial(order) for order in range(13, -1, -1))
+#: `remove` rotates this many rows side by side, since within a row each rotation awaits the last.
+_BLOCK_ROWS = 8
+#: The sum of the even terms, and that of the odd terms.
+_Sums: TypeAlias = tuple[Lanes, Lanes]
 
 
 @inlined
-def exp(value: float) -> float:
+def exp(value: Lanes) -> Lanes:
     """eˣ for x ≤ 0, to rounding. Unlike the C library's, it vectorises and is the same everywhere.
 
     It is clamped at e⁻³⁰⁰, so that products do not become subnormal.
     """
-    value = max(value, -300.0)
-    exponent = np.rint(value * (1 / math.log(2.0)))
+    value = maximum(value, -300.0)
+    exponent = rint(value * (1 / math.log(2.0)))
     reduced = (value - exponent * _LOG_2_HIGH) - exponent * _LOG_2_LOW
-    series = 0.0
-    for coefficient in _TAYLOR:
+    series = _TAYLOR[0] * reduced + _TAYLOR[1]
+    for coefficient in _TAYLOR[2:]:
         series = series * reduced + coefficient
-    power_of_two = np.int64((np.int64(exponent) + 1023) << 52).view(np.float64)
-    return series * power_of_two
+    return series * power_of_two(exponent)
 
 
 @inlined
-def allocated_rows(size: int) -> int:
-    return (size + GROWTH - 1) // GROWTH * GROWTH
+def row_start(row: Any) -> Any:
+    return row * (row + 1) // 2
 
 
-@inlined
-def column_start(column: Any, joint: Any, joints: int, room: int) -> Any:
-    """Where row 0 of a column would be. Only its rows from the diagonal down are stored."""
-    earlier_columns = column * room - column * (column - 1) // 2
-    return joints * earlier_columns + joint * (room - column) - column
-
-
-def factor_length(joints: int, room: int) -> int:
-    return joints * room * (room + 1) // 2
-
-
-@inlined
-def grow(factor: Vector, joints: int, room: int) -> None:
-    """Spread the columns from `room` rows to `room + GROWTH`, the last entry first."""
-    for j in range(room - 1, -1, -1):
-        for joint in range(joints - 1, -1, -1):
-            old = column_start(j, joint, joints, room)
-            new = column_start(j, joint, joints, room + GROWTH)
-            for i in range(room - 1, j - 1, -1):
-                factor[new + i] = factor[old + i]
+def factor_length(joints: int, size: int) -> int:
+    """The number of floats in the factor of so many samples."""
+    return int(lane_count(joints) * row_start(size))
 
 
 @inlined
 def covariances(
-    points: Matrix, query: Vector, precision: Matrix, prior: Vector, room: int, out: Matrix
+    points: Matrix, query: Vector, precision: LanesArray, prior: Lanes, size: int, out: LanesArray
 ) -> None:
-    """Each joint's κ(xᵢ, x) for each sample. `points` has a row for each axis of the state."""
-    for joint in range(len(out)):
-        for i in range(room):
-            out[joint, i] = 0.0
-    for a in range(0, len(points), 2):  # two axes in each pass
-        b = a + 1
-        query_a, query_b = query[a], query[b]
-        for joint in range(len(out)):
-            weight_a, weight_b = precision[joint, a], precision[joint, b]
-            for i in range(room):
-                distance = out[joint, i] + weight_a * (points[a, i] - query_a) ** 2
-                out[joint, i] = distance + weight_b * (points[b, i] - query_b) ** 2
-    for joint in range(len(out)):
-        scale = prior[joint]
-        for i in range(room):
-            out[joint, i] = scale * exp(-0.5 * out[joint, i])
+    """κ(xᵢ, x) for each sample xᵢ, which is a row of `points`."""
+    for i in range(size):
+        distance = zeros(out)
+        for axis in range(len(precision)):
+            distance = distance + load(precision, axis) * (points[i, axis] - query[axis]) ** 2
+        store(out, i, distance)
+    for i in range(size):
+        store(out, i, prior * exp(-0.5 * load(out, i)))
 
 
 @inlined
-def _four_columns(first: int, joint: int, joints: int, room: int) -> tuple[Any, Any, Any, Any]:
-    return (
-        uint64(column_start(first, joint, joints, room)),
-        uint64(column_start(first + 1, joint, joints, room)),
-        uint64(column_start(first + 2, joint, joints, room)),
-        uint64(column_start(first + 3, joint, joints, room)),
-    )
+def _add_pair(sums: _Sums, a: LanesArray, start: int, b: LanesArray, j: int) -> _Sums:
+    """Add a[start + j]·b[j] for an even j, and the next term."""
+    even, odd = sums
+    return even + load(a, start + j) * load(b, j), odd + load(a, start + j + 1) * load(b, j + 1)
 
 
 @inlined
-def _solve_four(lower: Vector, solved: Matrix, sums: Cube, first: int, room: int) -> None:
-    """Solve for four entries from `first` on. Joints are interleaved to pipeline divisions."""
-    j, k, m, n = uint64(first), uint64(first + 1), uint64(first + 2), uint64(first + 3)
-    for joint in range(len(solved)):
-        a, b, c, d = _four_columns(first, joint, len(solved), room)
-        values, even, odd = solved[joint], sums[0, joint], sums[1, joint]
-        w = (values[j] - (even[j] + odd[j])) / lower[a + j]
-        x = (values[k] - (even[k] + lower[a + k] * w + odd[k])) / lower[b + k]
-        y = (values[m] - (even[m] + lower[a + m] * w + (odd[m] + lower[b + m] * x))) / lower[c + m]
-        last_even = even[n] + lower[a + n] * w + lower[c + n] * y
-        z = (values[n] - (last_even + (odd[n] + lower[b + n] * x))) / lower[d + n]
-        values[j], values[k], values[m], values[n] = w, x, y, z
-
-
-@inlined
-def _add_four(lower: Vector, solved: Matrix, sums: Cube, first: int, room: int) -> None:
-    """Add those four columns to the sums of all the rows below them, in one pass."""
-    for joint in range(len(solved)):
-        a, b, c, d = _four_columns(first, joint, len(solved), room)
-        w, x = solved[joint, first], solved[joint, first + 1]
-        y, z = solved[joint, first + 2], solved[joint, first + 3]
-        for i in range(uint64(first + 4), uint64(room)):
-            even = sums[0, joint, i] + lower[a + i] * w + lower[c + i] * y
-            odd = sums[1, joint, i] + lower[b + i] * x + lower[d + i] * z
-            sums[0, joint, i], sums[1, joint, i] = even, odd
-
-
-@inlined
-def solve(factor: Vector, solved: Matrix, size: int, room: int) -> None:
-    """Replace each joint's κ(x) with L⁻¹ κ(x), by forward substitution, four columns at a time."""
-    joints, blocked = len(solved), size - size % 4
-    # For each row i, the sums of L[i, j]·solved[j] over the even and the odd columns so far.
-    sums = np.zeros((2, joints, room))
-    for first in range(0, blocked, 4):
-        _solve_four(factor, solved, sums, first, room)
-        _add_four(factor, solved, sums, first, room)
-    for j in range(blocked, size):
-        for joint in range(joints):
-            start = column_start(j, joint, joints, room)
-            residual = solved[joint, j] - (sums[0, joint, j] + sums[1, joint, j])
-            solved[joint, j] = residual / factor[start + j]
-            for i in range(j + 1, size):
-                sums[j % 2, joint, i] += factor[start + i] * solved[joint, j]
-
-
-@inlined
-def moments(whitened: Vector, solved: Vector, prior: float, size: int) -> tuple[float, float]:
-    """One joint's μ and σ². Rounding can take σ² below zero at a repeated point."""
-    even_mean = odd_mean = even_square = odd_square = 0.0
-    for pair in range(size // 2):
-        even, odd = solved[2 * pair], solved[2 * pair + 1]
-        even_mean += even * whitened[2 * pair]
-        odd_mean += odd * whitened[2 * pair + 1]
-        even_square, odd_square = even_square + even * even, odd_square + odd * odd
+def _dot(a: LanesArray, start: int, b: LanesArray, size: int, first: int, sums: _Sums) -> Lanes:
+    """Σ a[start + j]·b[j] over j < size, given the `sums` of the terms before an even `first`."""
+    for j in range(first, size - 1, 2):
+        sums = _add_pair(sums, a, start, b, j)
+    even, odd = sums
     if size % 2:
-        even_mean += solved[size - 1] * whitened[size - 1]
-        even_square += solved[size - 1] * solved[size - 1]
-    return even_mean + odd_mean, max(prior - (even_square + odd_square), 0.0)
+        even = even + load(a, start + size - 1) * load(b, size - 1)
+    return even + odd
+
+
+@inlined
+def _solve_row(factor: LanesArray, solved: LanesArray, i: int, first: int, sums: _Sums) -> None:
+    residual = load(solved, i) - _dot(factor, row_start(i), solved, i, first, sums)
+    store(solved, i, residual / load(factor, row_start(i) + i))
+
+
+@inlined
+def solve(factor: LanesArray, solved: LanesArray, size: int) -> None:
+    """Replace κ(x) with L⁻¹ κ(x), by forward substitution, two rows at a time."""
+    empty = zeros(solved), zeros(solved)
+    for i in range(0, size - 1, 2):
+        upper = lower = empty
+        for j in range(0, i, 2):
+            upper = _add_pair(upper, factor, row_start(i), solved, j)
+            lower = _add_pair(lower, factor, row_start(i + 1), solved, j)
+        _solve_row(factor, solved, i, first=i, sums=upper)
+        _solve_row(factor, solved, i + 1, first=i, sums=lower)
+    if size % 2:
+        _solve_row(factor, solved, size - 1, first=0, sums=empty)
+
+
+@inlined
+def moments(
+    whitened: LanesArray, solved: LanesArray, prior: Lanes, size: int
+) -> tuple[Lanes, Lanes]:
+    """μ and σ². Rounding can take σ² below zero at a repeated point."""
+    empty = zeros(solved), zeros(solved)
+    mean = _dot(solved, 0, whitened, size, first=0, sums=empty)
+    return mean, maximum(prior - _dot(solved, 0, solved, size, first=0, sums=empty), 0.0)
 
 
 @inlined
 def append(
-    factor: Vector,
-    whitened: Matrix,
-    solved: Matrix,
-    prior: Vector,
+    factor: LanesArray,
+    whitened: LanesArray,
+    solved: LanesArray,
+    prior: Lanes,
     noise_variance: float,
-    label: Vector,
+    label: Lanes,
     size: int,
-    room: int,
 ) -> None:
     """Add the latest query as sample `size`. The pivot is never below σ_w."""
-    joints = len(solved)
     for j in range(size):
-        for joint in range(joints):
-            factor[column_start(j, joint, joints, room) + size] = solved[joint, j]
-    for joint in range(joints):
-        mean, variance = moments(whitened[joint], solved[joint], prior[joint], size)
-        pivot = math.sqrt(variance + noise_variance)
-        factor[column_start(size, joint, joints, room) + size] = pivot
-        whitened[joint, size], solved[joint, size] = (label[joint] - mean) / pivot, variance / pivot
+        store(factor, row_start(size) + j, load(solved, j))
+    mean, variance = moments(whitened, solved, prior, size)
+    pivot = sqrt(variance + noise_variance)
+    store(factor, row_start(size) + size, pivot)
+    store(whitened, size, (label - mean) / pivot)
+    store(solved, size, variance / pivot)
 
 
 @inlined
-def _rotated(entry: float, removed: float, cos: float, sin: float) -> tuple[float, float]:
+def _rotated(entry: Lanes, removed: Lanes, cos: Lanes, sin: Lanes) -> tuple[Lanes, Lanes]:
     return cos * entry + sin * removed, cos * removed - sin * entry
 
 
 @inlined
-def _rotate_column(
-    factor: Vector,
-    old: int,
-    new: int,
-    removed: Vector,
-    rows: tuple[int, int],
-    cos: float,
-    sin: float,
-) -> None:
-    """Rotate these rows of column `old` with `removed`, and store them one row up at `new`."""
-    source, target = uint64(old + rows[0]), uint64(new + rows[0] - 1)
-    for k in range(uint64(rows[1] - rows[0])):
-        row = uint64(rows[0]) + k
-        factor[target + k], removed[row] = _rotated(factor[source + k], removed[row], cos, sin)
-
-
-@inlined
 def remove(
-    factor: Vector, whitened: Matrix, solved: Matrix, index: int, size: int, room: int
+    factor: LanesArray,
+    whitened: LanesArray,
+    solved: LanesArray,
+    scratch: LanesArray,
+    index: int,
+    size: int,
 ) -> None:
-    """Forget sample `index`, by Givens rotations of its column of L into the later columns."""
-    joints = len(solved)
-    # The removed column, and its entries in the two vectors. Each rotation updates them.
-    removed = np.empty((joints, size))
-    removed_whitened, removed_solved = whitened[:, index].copy(), solved[:, index].copy()
-    for joint in range(joints):
-        for i in range(index + 1, size):
-            removed[joint, i] = factor[column_start(index, joint, joints, room) + i]
+    """Forget sample `index`, by Givens rotations of its column of L into the later columns.
+
+    `scratch` has three rows: for the removed column, and for each rotation's cosine and sine.
+    """
+    removed, cosines, sines = scratch[0], scratch[1], scratch[2]
+    for i in range(index + 1, size):
+        store(removed, i, load(factor, row_start(i) + index))
         for j in range(index):
-            start = column_start(j, joint, joints, room)
-            for i in range(index + 1, size):
-                factor[start + i - 1] = factor[start + i]
-    for j in range(index + 1, size):
-        for joint in range(joints):
-            old = column_start(j, joint, joints, room)
-            new = column_start(j - 1, joint, joints, room)
-            diagonal, entry = factor[old + j], removed[joint, j]
-            radius = math.sqrt(diagonal * diagonal + entry * entry)
-            cos, sin = diagonal / radius, entry / radius
-            factor[new + j - 1] = radius
-            _rotate_column(factor, old, new, removed[joint], rows=(j + 1, size), cos=cos, sin=sin)
-            whitened[joint, j - 1], removed_whitened[joint] = _rotated(
-                whitened[joint, j], removed_whitened[joint], cos, sin
-            )
-            solved[joint, j - 1], removed_solved[joint] = _rotated(
-                solved[joint, j], removed_solved[joint], cos, sin
-            )
+            store(factor, row_start(i - 1) + j, load(factor, row_start(i) + j))
+    for first in range(index + 1, size, _BLOCK_ROWS):
+        for j in range(index + 1, min(first + _BLOCK_ROWS, size)):
+            if j >= first:
+                diagonal, entry = load(factor, row_start(j) + j), load(removed, j)
+                radius = sqrt(diagonal * diagonal + entry * entry)
+                store(factor, row_start(j - 1) + j - 1, radius)
+                store(cosines, j, diagonal / radius)
+                store(sines, j, entry / radius)
+            cos, sin = load(cosines, j), load(sines, j)
+            for offset in range(_BLOCK_ROWS):  # a constant length, so that the loop is unrolled
+                i = first + offset
+                if j < i < size:
+                    entry = load(factor, row_start(i) + j)
+                    entry, rest = _rotated(entry, load(removed, i), cos, sin)
+                    store(factor, row_start(i - 1) + j - 1, entry)
+                    store(removed, i, rest)
+    for vector in (whitened, solved):
+        rest = load(vector, index)
+        for j in range(index + 1, size):
+            entry, rest = _rotated(load(vector, j), rest, load(cosines, j), load(sines, j))
+            store(vector, j - 1, entry)

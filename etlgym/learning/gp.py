@@ -6,13 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from etlgym.base.compiled import Threads, bind, compiled, compiled_for_threads, inlined
+from etlgym.base.compiled import Threads, bind, compiled, compiled_for_threads, copy, inlined
 from etlgym.base.errors import lookup
 from etlgym.base.records import (
     PER_JOINT,
     STATE,
-    Array,
-    Axis,
     BatchState,
     Cube,
     Indices,
@@ -22,19 +20,9 @@ from etlgym.base.records import (
     Vector,
     record_type,
 )
-from etlgym.learning.factor import (
-    GROWTH,
-    allocated_rows,
-    append,
-    column_start,
-    covariances,
-    factor_length,
-    grow,
-    moments,
-    remove,
-    solve,
-)
+from etlgym.learning.factor import append, covariances, moments, remove, row_start, solve
 from etlgym.learning.learner import Learners, LearnerSpec, Prediction
+from etlgym.learning.simd import LanesArray, allocate, pack, unpack
 
 #: Samples of all arms together. With fewer, waking another thread costs more than it saves.
 _MIN_SAMPLES_FOR_THREADS = 2400
@@ -43,50 +31,29 @@ _SINGLE_ARM = np.arange(1)
 
 
 class _Hyperparameters(BatchState):
-    """Each arm's GP hyperparameters, with its latest query and the size of its factor."""
+    """Each arm's GP hyperparameters, apart from the length scales, and its latest query."""
 
     RECORD = record_type(
         prior=PER_JOINT,  # σ_f²
-        precision=(float, (Axis.JOINTS, Axis.STATES)),  # 1/ℓ²
         noise_variance=float,  # σ_w²
         beta=PER_JOINT,
         solved_for=STATE,  # the latest query
         variance=PER_JOINT,  # σ² there
         capacity=int,
-        room=int,  # the allocated rows of the factor's columns
     )
 
 
 @inlined
-def _solve_query(
-    learner: Record, kernel: Record, points: Matrix, factor: Vector, solved: Matrix
+def _write_prediction(
+    learner: Record, kernel: Record, whitened: LanesArray, solved: LanesArray, joints: int
 ) -> None:
-    changed = False
-    for axis in range(len(points)):
-        changed |= learner.state[axis] != kernel.solved_for[axis]
-        kernel.solved_for[axis] = learner.state[axis]
-    if changed:
-        covariances(
-            points,
-            query=learner.state,
-            precision=kernel.precision,
-            prior=kernel.prior,
-            room=kernel.room,
-            out=solved,
-        )
-        solve(factor, solved, size=learner.samples, room=kernel.room)
-
-
-@inlined
-def _write_prediction(learner: Record, kernel: Record, whitened: Matrix, solved: Matrix) -> None:
+    mean, variance = moments(whitened, solved, pack(solved, kernel.prior), learner.samples)
+    unpack(learner.prediction, mean)
+    unpack(kernel.variance, variance)
     total = weighted = 0.0
-    for joint in range(len(solved)):
-        mean, variance = moments(
-            whitened[joint], solved[joint], kernel.prior[joint], learner.samples
-        )
-        learner.prediction[joint], kernel.variance[joint] = mean, variance
-        total += variance
-        weighted += kernel.beta[joint] ** 2 * variance
+    for joint in range(joints):
+        total += kernel.variance[joint]
+        weighted += kernel.beta[joint] ** 2 * kernel.variance[joint]
     learner.prediction_std, learner.prediction_bound = math.sqrt(total), math.sqrt(weighted)
 
 
@@ -95,46 +62,55 @@ def _predict(
     learners: Records,
     kernels: Records,
     points: Cube,
-    factor: Matrix,
-    whitened: Cube,
-    solved: Cube,
+    factor: LanesArray,
+    whitened: LanesArray,
+    solved: LanesArray,
+    precision: LanesArray,
     arms: Indices,
 ) -> None:
+    axes = points.shape[2]
     for arm in arms:
-        _solve_query(learners[arm], kernels[arm], points[arm], factor[arm], solved[arm])
-        _write_prediction(learners[arm], kernels[arm], whitened[arm], solved[arm])
+        learner, kernel, changed = learners[arm], kernels[arm], False
+        for axis in range(axes):
+            changed |= learner.state[axis] != kernel.solved_for[axis]
+            kernel.solved_for[axis] = learner.state[axis]
+        if changed:
+            prior, size = pack(solved, kernel.prior), learner.samples
+            covariances(points[arm], learner.state, precision[arm], prior, size, out=solved[arm])
+            solve(factor[arm], solved[arm], size)
+        _write_prediction(learner, kernel, whitened[arm], solved[arm], axes // 2)
 
 
 @inlined
 def _forget_sample(
     learner: Record,
-    kernel: Record,
     points: Matrix,
-    factor: Vector,
-    whitened: Matrix,
-    solved: Matrix,
+    factor: LanesArray,
+    whitened: LanesArray,
+    solved: LanesArray,
+    scratch: LanesArray,
     index: int,
 ) -> None:
-    for axis in range(len(points)):
-        for i in range(index + 1, learner.samples):
-            points[axis, i - 1] = points[axis, i]
-    remove(factor, whitened, solved, index, size=learner.samples, room=kernel.room)
+    for i in range(index + 1, learner.samples):
+        for axis in range(points.shape[1]):
+            points[i - 1, axis] = points[i, axis]
+    remove(factor, whitened, solved, scratch, index, size=learner.samples)
     learner.samples -= 1
 
 
 @compiled
 def _forget(
     learners: Records,
-    kernels: Records,
     points: Cube,
-    factor: Matrix,
-    whitened: Cube,
-    solved: Cube,
+    factor: LanesArray,
+    whitened: LanesArray,
+    solved: LanesArray,
+    scratch: LanesArray,
     arm: int,
     index: int,
 ) -> None:
     _forget_sample(
-        learners[arm], kernels[arm], points[arm], factor[arm], whitened[arm], solved[arm], index
+        learners[arm], points[arm], factor[arm], whitened[arm], solved[arm], scratch[arm], index
     )
 
 
@@ -143,36 +119,32 @@ def _append(
     learners: Records,
     kernels: Records,
     points: Cube,
-    factor: Matrix,
-    whitened: Cube,
-    solved: Cube,
+    factor: LanesArray,
+    whitened: LanesArray,
+    solved: LanesArray,
+    scratch: LanesArray,
     arms: Indices,
 ) -> None:
     """Add each arm's latest query. Forgetting comes first, so σ ≤ σ_w there afterwards."""
-    joints = solved.shape[1]
+    axes = points.shape[2]
     for arm in arms:
         learner, kernel = learners[arm], kernels[arm]
         if learner.samples == kernel.capacity:
             _forget_sample(
-                learner, kernel, points[arm], factor[arm], whitened[arm], solved[arm], index=0
+                learner, points[arm], factor[arm], whitened[arm], solved[arm], scratch[arm], index=0
             )
-        if learner.samples == kernel.room:
-            grow(factor[arm], joints, kernel.room)
-            kernel.room += GROWTH
-        for axis in range(2 * joints):
-            points[arm, axis, learner.samples] = learner.state[axis]
+        copy(learner.state, points[arm, learner.samples], axes)
         append(
             factor[arm],
             whitened[arm],
             solved[arm],
-            prior=kernel.prior,
+            prior=pack(solved, kernel.prior),
             noise_variance=kernel.noise_variance,
-            label=learner.label,
+            label=pack(solved, learner.label),
             size=learner.samples,
-            room=kernel.room,
         )
         learner.samples += 1
-        _write_prediction(learner, kernel, whitened[arm], solved[arm])
+        _write_prediction(learner, kernel, whitened[arm], solved[arm], axes // 2)
 
 
 class GaussianProcesses(Learners):
@@ -181,35 +153,30 @@ class GaussianProcesses(Learners):
     `learning.factor` describes the arrays.
     """
 
-    STATE = ("records", "kernels", "_points", "_whitened", "_solved")
+    STATE = ("records", "kernels", "_precision", "_points", "_whitened", "_solved")
 
     def __init__(self, arms: int, joints: int, capacity: int, threads: int = 1) -> None:
         super().__init__(arms, joints)
         self.capacity, self.kernels = capacity, _Hyperparameters(arms, joints)
-        self._threads, room = Threads(threads), allocated_rows(capacity)
-        self._points = np.zeros((arms, 2 * joints, room))
-        self._factor = np.zeros((arms, factor_length(joints, room)))
-        self._whitened = np.zeros((arms, joints, room))
-        self._solved = np.zeros((arms, joints, room))
-        self._predict, self._forget, self._append = (
-            bind(
-                operation,
-                learners=self.records,
-                kernels=self.kernels.records,
-                points=self._points,
-                factor=self._factor,
-                whitened=self._whitened,
-                solved=self._solved,
-            )
-            for operation in (_predict, _forget, _append)
-        )
+        self._threads = Threads(threads)
+        self._precision = allocate((arms, 2 * joints), joints)  # 1/ℓ² of each axis
+        self._points = np.zeros((arms, capacity, 2 * joints))
+        self._factor = allocate((arms, row_start(capacity)), joints)
+        self._whitened = allocate((arms, capacity), joints)
+        self._solved = allocate((arms, capacity), joints)
+        kernels, scratch = self.kernels.records, allocate((arms, 3, capacity), joints)
+        shared = {"learners": self.records, "points": self._points, "factor": self._factor}
+        shared |= {"whitened": self._whitened, "solved": self._solved}
+        self._predict = bind(_predict, **shared, kernels=kernels, precision=self._precision)
+        self._append = bind(_append, **shared, kernels=kernels, scratch=scratch)
+        self._forget = bind(_forget, **shared, scratch=scratch)
 
     def start(self, arm: int, spec: LearnerSpec) -> None:
         self.clear(arm)
+        self._precision["lanes"][arm, :, : self.joints] = (spec.kernels.length_scales**-2.0).T
         self.kernels.clear(
             arm,
             prior=spec.kernels.signal_std**2.0,
-            precision=spec.kernels.length_scales**-2.0,
             noise_variance=spec.noise**2,
             beta=spec.beta,
             capacity=self.capacity,
@@ -241,20 +208,19 @@ class GaussianProcesses(Learners):
 
     def states(self, arm: int) -> Matrix:
         """(N, 2·joints) states of an arm's samples, oldest first."""
-        return self._points[arm, :, : self["samples"][arm]].T.copy()
+        return self._points[arm, : self["samples"][arm]].copy()
 
     def cholesky_factors(self, arm: int) -> Cube:
         """(joints, N, N) lower factors of K + σ_w² I."""
-        size, room = self["samples"][arm], self.kernels["room"][arm]
-        rows, columns = np.tril_indices(size)
+        size = self["samples"][arm]
+        packed = self._factor["lanes"][arm, : row_start(size), : self.joints]
         lower = np.zeros((self.joints, size, size))
-        for joint in range(self.joints):
-            offsets = column_start(columns, joint, self.joints, room) + rows
-            lower[joint, rows, columns] = self._factor[arm, offsets]
+        lower[:, *np.tril_indices(size)] = packed.T
         return lower
 
-    def _used_factor(self) -> Array:
-        return self._factor[:, : factor_length(self.joints, self.kernels["room"].max())]
+    def _used_factor(self) -> Cube:
+        used: Cube = self._factor["lanes"][:, : row_start(self["samples"].max())]
+        return used
 
     def get_state(self) -> dict[str, Any]:
         return {**super().get_state(), "factor": self._used_factor().copy()}

@@ -7,7 +7,7 @@ from etlgym.base.errors import InputError
 from etlgym.base.records import MAX_JOINTS
 from etlgym.base.seeds import BLOCK
 from etlgym.base.user_code import pack
-from etlgym.learning.factor import allocated_rows, factor_length
+from etlgym.learning.factor import row_start
 from etlgym.simulation.world import VECTORS
 from etlgym.tasks.setup import Setup
 
@@ -19,10 +19,10 @@ _FIXED_BYTES = 2**19
 def _bytes_per_arm(setup: Setup) -> int:
     task = setup.task
     models = task.experts if task.learner == "local-experts" else 1
-    factors = models * factor_length(setup.joints, allocated_rows(task.capacity))
+    factors = models * setup.joints * row_start(task.capacity)  # spare SIMD lanes are not counted
     blocks = setup.joints * BLOCK * (2 * VECTORS + 2)
     packets = 4 * setup.link.longest_latency * MAX_JOINTS
-    return _FIXED_BYTES + 8 * (factors + blocks + packets)
+    return int(_FIXED_BYTES + 8 * (factors + blocks + packets))
 
 
 def check_memory(setups: Sequence[Setup], copies: float) -> None:

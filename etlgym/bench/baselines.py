@@ -3,13 +3,11 @@
 import dataclasses
 import functools
 import os
-import pickle
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import mujoco
-import numpy as np
 
 from etlgym.base.errors import InputError
 from etlgym.base.files import cache_folder, digest, read_json, shipped, write_json
@@ -17,10 +15,7 @@ from etlgym.bench.episode import Episode
 from etlgym.bench.outcome import versions
 from etlgym.bench.results import FORMAT
 from etlgym.bench.runner import Job
-from etlgym.plants.equations import Equations
-from etlgym.tasks.serialise import PackedTask
 from etlgym.tasks.suites import nearest_suite, suite_folder
-from etlgym.tasks.task import PLUGGABLE
 
 #: With this environment variable at 0, every episode is simulated and none is cached.
 REUSE_VARIABLE = "ETLGYM_REUSE_EPISODES"
@@ -49,16 +44,6 @@ def _leaderboard_episodes(suite: str) -> dict[tuple[str, str, int], Episode]:
     return {}
 
 
-def _runs_user_code(packed: PackedTask) -> bool:
-    """Such code may read files, which a job's key does not cover."""
-    if packed.built_in:
-        return False
-    task = pickle.loads(packed.payload)
-    data = str | int | float | tuple | list | np.ndarray | None
-    is_data = all(isinstance(getattr(task, name), data) for name in PLUGGABLE)
-    return not is_data or isinstance(getattr(task.model, "model", task.model), Equations)
-
-
 class BaselineStore:
     """Finds and keeps the episodes of `reference_jobs` and `matched_periodic`, for one command.
 
@@ -70,7 +55,6 @@ class BaselineStore:
         self._enabled = os.environ.get(REUSE_VARIABLE) != "0"
         self._folder, self._versions = cache_folder() / "episodes", versions()
         self._leaderboard = functools.cache(_leaderboard_episodes)
-        self._runs_user_code = functools.cache(_runs_user_code)
         #: How many episodes `find` has found.
         self.hits = 0
 
@@ -100,7 +84,7 @@ class BaselineStore:
 
     def _file(self, job: Job) -> Path | None:
         """Where the job's episode is cached, or None if it must not be."""
-        if self._runs_user_code(job.task):
+        if job.task.runs_user_code:  # which may read files that the key does not cover
             return None
         return self._folder / f"{digest(job.key, self._versions)}.json"
 

@@ -216,7 +216,7 @@ class PackedTask:
     #: That of the task as it was given. The payload has objects in place of `file.py:name`.
     identity: Identity = field(repr=False, compare=False)
     arms: int = 1
-    #: Whether a step calls a user's plant, learner, delay model or control law.
+    #: See `Setup.runs_user_code`.
     runs_user_code: bool = False
 
     @classmethod

@@ -147,12 +147,13 @@ class Setup:
 
     @property
     def runs_user_code(self) -> bool:
-        """Whether a step calls a user's plant, learner, delay model or control law."""
+        """Whether an episode can call a user's plant, learner, delay, law or certificate."""
         return (
             isinstance(self.scenario.robot.model, Equations)
             or self.task.learner not in tuple(LEARNERS)
             or isinstance(self.delay, UserDelay)
             or self.law is not None
+            or self.task.certificate not in tuple(CERTIFICATES)
         )
 
     def initial_data(self, seed: int) -> Iterable[tuple[Vector, Vector]]:

@@ -156,10 +156,18 @@ def test_a_task_with_users_code_is_not_cached(cache, folder):
     (folder / "mine.py").write_text("def delay(size, draw): return 0.01")
     for delay in (lambda size, draw: 0.01, "mine.py:delay"):
         etlgym.evaluate(RULE, TASK, [0], options={"ticks": 20, "delay": delay})
-    etlgym.evaluate(RULE, TASK, [0], options={"ticks": 20, "reference": lambda t: [0.1 * t]})
     assert not cache.exists()
     (equations,) = pack_tasks(ROOT / "examples" / "van_der_pol.toml")
-    assert baselines._runs_user_code(equations)
+    assert equations.runs_user_code
+
+
+def test_the_file_that_a_reference_function_reads_is_covered_by_its_samples(cache, folder):
+    (folder / "mine.py").write_text("SLOPE = float(open('slope').read())\nf = lambda t: SLOPE * t")
+    costs, options = [], {"ticks": 20, "reference": "mine.py:f"}
+    for slope in ("0.1", "3.0"):
+        (folder / "slope").write_text(slope)
+        costs.append(etlgym.evaluate(RULE, TASK, [0], options=options).reference_episodes[0].cost)
+    assert cache.exists() and costs[0] != costs[1]
 
 
 def test_a_damaged_or_unwritable_cache_changes_no_result(cache):

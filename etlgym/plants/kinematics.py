@@ -1,13 +1,12 @@
 """Forward and inverse kinematics of a robot's site (its end effector)."""
 
-import functools
 from collections.abc import Iterator
 
 import mujoco
 import numpy as np
 from numpy.typing import NDArray
 
-from etlgym.base.compiled import compiled, dot, invert
+from etlgym.base.compiled import bind, compiled, dot, invert
 from etlgym.base.errors import InputError
 from etlgym.base.records import Array, Matrix, Vector
 from etlgym.plants.equations import Equations
@@ -96,7 +95,7 @@ class _Newton:
             mujoco.mju_quat2Mat(self._target_axes, quaternion / np.linalg.norm(quaternion))
         self._jacobian = np.zeros((6, robot.joints))
         self._linear, self._angular = self._jacobian[:3], self._jacobian[3:]
-        self._step = functools.partial(
+        self._step = bind(
             _kinematics_step,
             position=self.unknowns,
             site_position=self._data.site_xpos[robot.site],
@@ -126,8 +125,8 @@ class _Newton:
         self._set_positions()
         for iteration in range(_MAX_ITERATIONS):
             self._linearise()
-            # A gain of 1 is fastest, but overshoots where the null space bends sharply.
-            residual = self._step(null_space_gain=1.0 if iteration < 30 else 0.2)
+            # A null-space gain of 1 is fastest, but overshoots where the null space bends sharply.
+            residual = self._step(1.0 if iteration < 30 else 0.2)
             self._set_positions()
             if residual < _TOLERANCE:
                 return True

@@ -6,7 +6,7 @@ is the distance from that response, and V = eᵀPe is its Lyapunov function.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -83,6 +83,10 @@ class ErrorDynamics:
         return np.linalg.matrix_power(result, 2**halvings)
 
 
+#: `ErrorDynamics.transition` for every reset. The result is shared, so it must not be changed.
+_cached_transition = lru_cache(maxsize=64)(ErrorDynamics.transition)
+
+
 class Tracking(BatchSection):
     """The error of one state of each arm, the true or the measured one, from the reference."""
 
@@ -98,7 +102,7 @@ class Tracking(BatchSection):
     )
 
     def start(self, arm: int, dynamics: ErrorDynamics, period: float) -> None:
-        self.clear(arm, transition=dynamics.transition(period), weights=dynamics.weights)
+        self.clear(arm, transition=_cached_transition(dynamics, period), weights=dynamics.weights)
 
 
 @inlined

@@ -1,10 +1,17 @@
+import gc
 import os
+import tempfile
 import traceback
 from contextlib import contextmanager
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from etlgym.base.files import cache_folder
+
+# Machine code is slow to make, so it stays in the user's cache. numba reads this at its import.
+os.environ.setdefault("NUMBA_CACHE_DIR", str(cache_folder().absolute()))
 
 import pytest
 from helpers import ROOT, skip_without
@@ -26,6 +33,25 @@ QUICK = (
     "test_promises.py::test_every_released_name_argument_and_flag_is_kept",
     "test_promises.py::test_the_released_task_ids_and_suites_are_kept",
 )
+
+
+def pytest_configure(config):
+    """Give the run an empty cache, which xdist's workers and the tests' subprocesses inherit."""
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory(prefix="etlgym-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(cache.cleanup)
+        os.environ["ETLGYM_CACHE_DIR"] = cache.name
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What collection imports lives until the end, so the garbage collector need not search it."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_itemcollected(item):

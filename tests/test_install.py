@@ -1,12 +1,26 @@
 """An installed package includes its models, calibrations and weights."""
 
+import os
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 from helpers import ROOT, needs, program, python
+from numba.core.caching import UserProvidedCacheLocator
 
 PIP = ("-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index", "--target")
+
+
+def copy_machine_code(site, cache):
+    """Copy what the checkout has compiled for an install, since numba's cache goes by path."""
+    subfolder = UserProvidedCacheLocator.get_suitable_cache_subpath
+    shared, unfinished = Path(os.environ["NUMBA_CACHE_DIR"]), shutil.ignore_patterns("*.tmp*")
+    for package in (ROOT / "etlgym").glob("*/__init__.py"):
+        for compiled in shared.glob(f"compiled/*/{subfolder(package)}"):
+            name = subfolder(site / package.relative_to(ROOT))
+            target = cache / compiled.relative_to(shared).with_name(name)
+            shutil.copytree(compiled, target, ignore=unfinished)
 
 
 @pytest.mark.slow
@@ -40,7 +54,9 @@ def test_an_install_runs_outside_the_checkout(folder, source):
     assert [file for file in stored if not (site / "etlgym" / file).exists()] == []
 
     installed = sorted(site.rglob("*"))
+    copy_machine_code(site, folder / "cache")
     where = {"PYTHONPATH": site, "PYTHONDONTWRITEBYTECODE": 1}
+    where |= {"ETLGYM_CACHE_DIR": folder / "cache", "NUMBA_CACHE_DIR": None}
     code = "from etlgym.base.files import shipped; print(shipped())"
     assert python("-c", code, **where).stdout.strip() == str(site / "etlgym")
     assert "double-trigger" in python("-m", "etlgym", "compare", "--seeds", 1, **where).stdout

@@ -25,14 +25,19 @@ def policy(observation, info, scale=1.0):
         time.sleep({pause})
     return info["command_gap"] > THRESHOLD * scale, info["job_std"] > 0.2
 """
-TASKS = {"tasks": ["Pendulum-v0", "PandaLossy-v0"], "seeds": range(8), "options": {"ticks": 200}}
+TASKS = {"tasks": ["Pendulum-v0", "PandaLossy-v0"], "seeds": range(8), "options": {"ticks": 50}}
+
+
+def write_policy(folder, pause=0.03):
+    """The pause in each episode leaves time to end a process in the middle of a run."""
+    (folder / "mine.py").write_text(POLICY.format(log=str(folder / "log"), pause=pause))
 
 
 @pytest.fixture
 def started(folder, monkeypatch):
     """Writes the policy. Returns a function that lists the worker of each episode begun so far."""
     monkeypatch.setenv("ETLGYM_REUSE_EPISODES", "0")  # so that progress counts simulated episodes
-    (folder / "mine.py").write_text(POLICY.format(log=str(folder / "log"), pause=0.03))
+    write_policy(folder, pause=0)
     (folder / "limits.py").write_text("THRESHOLD = 2")
     (folder / "log").touch()
     return lambda: [int(line) for line in (folder / "log").read_text().split()]
@@ -79,13 +84,14 @@ def test_a_change_discards_the_old_episodes(started, folder, change):
     elif change == "parameter":
         arguments["parameters"] = {"scale": 1.5}
     else:
-        arguments["options"] = {"ticks": 200, "send_price": 2}
+        arguments["options"] = TASKS["options"] | {"send_price": 2}
     after = etlgym.evaluate("mine.py:policy", **arguments)
     assert len(started()) >= 10 + 16 and after == etlgym.evaluate("mine.py:policy", **arguments)
 
 
 @pytest.mark.parametrize("how", [KILL] if sys.platform == "win32" else [signal.SIGINT, KILL])
 def test_the_same_command_resumes_after_a_signal(started, folder, how):
+    write_policy(folder)
     command = [
         sys.executable,
         "-m",
@@ -95,7 +101,7 @@ def test_the_same_command_resumes_after_a_signal(started, folder, how):
         "--task",
         "Pendulum-v0",
     ]
-    command += ["--seeds", "30", "--set", "ticks=200", "--out", "result.json"]
+    command += ["--seeds", "30", "--set", "ticks=50", "--out", "result.json"]
     allow_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen(command, preexec_fn=None if how == KILL else allow_ctrl_c) as process:
         wait_for(lambda: len(started()) >= 10)
@@ -104,14 +110,14 @@ def test_the_same_command_resumes_after_a_signal(started, folder, how):
     subprocess.run(command, check=True, capture_output=True)
     assert len(started()) <= 32
     assert etlgym.Result.load("result.json") == etlgym.evaluate(
-        "mine.py:policy", "Pendulum-v0", 30, options={"ticks": 200}
+        "mine.py:policy", "Pendulum-v0", 30, options={"ticks": 50}
     )
 
 
 @pytest.mark.parametrize(("jobs", "how"), [(1, KILL), (2, signal.SIGTERM)])
 def test_no_process_outlives_a_command_that_is_ended(started, folder, jobs, how):
     stuck = "__import__('re').match('(a+)+$', 'a' * 99 + 'b') if scale > 1 else 0"
-    (folder / "mine.py").write_text(POLICY.format(log=str(folder / "log"), pause=stuck))
+    write_policy(folder, pause=stuck)
     arguments = (
         f"-m etlgym evaluate mine.py:policy --task Pendulum-v0 --param scale=2 --jobs {jobs}"
     )
@@ -180,7 +186,9 @@ def test_another_version_of_a_library_discards_the_old_episodes(started, monkeyp
     assert len(started()) == 10 + 16
 
 
-def test_a_dead_local_worker_is_reported_and_nothing_is_lost(started):
+def test_a_dead_local_worker_is_reported_and_nothing_is_lost(started, folder):
+    write_policy(folder)
+
     def kill_one(done, total):
         if done == 6:
             os.kill(started()[-1], KILL)
@@ -225,6 +233,7 @@ def test_a_cluster_evaluates_tunes_and_trains_the_same_and_survives_a_lost_worke
     started, cluster, folder, monkeypatch
 ):
     address, workers = cluster
+    write_policy(folder)
     expected = etlgym.evaluate("mine.py:policy", **TASKS)
     assert etlgym.evaluate("mine.py:policy", scheduler=address, **TASKS) == expected
     assert set(started()[16:]) == {worker.pid for worker in workers}

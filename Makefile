@@ -3,6 +3,8 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 INSTALL_TORCH ?= $(BIN)/pip install --quiet
+# The slow tests are unevenly spread, so an idle worker takes tests from the other.
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
 .PHONY: run quick test lowest lint site dev docs calibrations tuned weights recordings leaderboard probes
 
@@ -10,10 +12,12 @@ run: .venv/installed  ## The paper's experiment: a table, figures and traces
 	$(BIN)/etlgym compare
 
 quick: dev  ## The core, the released interface and the recorded episodes, without the slow tests
-	$(BIN)/pytest -n 2 -m "quick and not slow"
+	$(PYTEST) -m "quick and not slow"
 
+# The tests start many interpreters, which may have been told to cache no bytecode.
 test: dev  ## Every test
-	$(BIN)/pytest -n 2
+	$(BIN)/python -m compileall -q etlgym scripts
+	$(PYTEST)
 
 LOWEST := .venv/lowest
 

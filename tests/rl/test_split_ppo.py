@@ -63,7 +63,7 @@ def test_it_resumes_and_learns_and_its_weights_score_as_in_training(folder):
         observe_trends=True,
     )
     (started,) = etlgym.train(recipe, "run")
-    (trained,) = etlgym.train(dataclasses.replace(recipe, steps=120_000), "run")
+    (trained,) = etlgym.train(dataclasses.replace(recipe, steps=60_000), "run")
     assert trained.curve[:2] == started.curve and trained.score < 1 < started.score
     result = etlgym.evaluate("run/best.npz", "short.toml", [0])
     assert result.score.value == pytest.approx(trained.score, abs=1e-4)

@@ -15,9 +15,9 @@ from etlgym.rl.run import read_curve
 
 SMALL = 'tasks = ["Pendulum-v0"]\nenvironments = 8\nevaluation_seeds = 1\n'
 RECIPES = {
-    "ppo": SMALL + "steps = 80_000\nevaluate_every = 8_000\nrollout = 250\nbatch = 250\n",
+    "ppo": SMALL + "steps = 40_000\nevaluate_every = 8_000\nrollout = 250\nbatch = 250\n",
     "dqn": SMALL
-    + 'algorithm = "dqn"\nsteps = 80_000\nevaluate_every = 8_000\n'
+    + 'algorithm = "dqn"\nsteps = 40_000\nevaluate_every = 8_000\n'
     + "rollout = 2\nbatch = 64\ndiscount = 0.95\nbuffer = 50_000\n",
 }
 
@@ -37,7 +37,7 @@ def test_a_killed_training_resumes_and_learns(folder, cli, algorithm):
 
     rows = read_curve(curve.parents[1] / "curves.csv")[0]
     assert rows[: len(before)] == before and [row["steps"] for row in rows] == list(
-        range(0, 80_001, 8000)
+        range(0, 40_001, 8000)
     )
     best = min(row["score"] for row in rows)
     assert best < 1.15 < rows[0]["score"]

@@ -39,7 +39,7 @@ def numbers(text):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, text in PAGES.items() if runs_code(text)])
-def test_a_pages_code_runs(folder, name):
+def test_a_pages_code_runs(folder, cli, name):
     """Saves the page's files, runs its Python as one script, then runs its `tested` commands."""
     needs(*LIBRARIES.get(name, ()))
     script, commands, expected = "", [], []
@@ -54,7 +54,10 @@ def test_a_pages_code_runs(folder, name):
             expected.append(code)
     (folder / "page.py").write_text(script, "utf-8")
     printed = python("page.py").stdout
-    printed += "".join(python("-m", *shlex.split(command)).stdout for command in commands)
+    for program, *arguments in map(shlex.split, commands):
+        exit_code, output, errors = cli(*arguments)
+        assert (program, exit_code) == ("etlgym", 0), output + errors
+        printed += output
     assert printed.strip() and "faulted" not in printed
     if expected:  # another processor may round differently, and flip a decision
         assert numbers(printed)[: len(numbers("".join(expected)))] == pytest.approx(

@@ -113,10 +113,14 @@ def cli(capsys):
 
 
 @pytest.fixture
-def quick_calibration(monkeypatch):
+def quick_calibration(few_calibration_seeds, monkeypatch):
     """Calibration goes through every stage, on fewer samples and seeds."""
+    monkeypatch.setattr("etlgym.calibration._FIT_SAMPLES", 60)
+
+
+@pytest.fixture
+def few_calibration_seeds(monkeypatch):
     from etlgym import calibration
 
-    monkeypatch.setattr(calibration, "_FIT_SAMPLES", 60)
     monkeypatch.setattr(calibration, "_BETA_SEEDS", calibration._BETA_SEEDS[:2])
     monkeypatch.setattr(calibration.envelope, "_SEED_COUNTS", {False: (3, 2), True: (6, 3)})

@@ -8,7 +8,7 @@ from etlgym.tasks.calibration import format1_signature
 
 
 @pytest.mark.slow
-def test_the_papers_calibration_can_be_made_again(cli, folder):
+def test_the_papers_calibration_can_be_made_again(few_calibration_seeds, cli, folder):
     assert cli("calibrate", "Panda-v0", "--out", folder)[0] == 0
     made, stored = (
         etlgym.Calibration.load("Panda-v0.json"),

@@ -1,5 +1,6 @@
 """What the subcommands share: options and their parsing, output, and the progress bar."""
 
+import errno
 import logging
 import os
 import sys
@@ -115,10 +116,12 @@ def write_outputs(outputs: Iterable[Callable[[], object]]) -> None:
             output()
         except InputError as error:
             failures.append(str(error))
-        except BrokenPipeError:  # the reader closed the pipe, as `head` does
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         except OSError as error:
-            failures.append(f"Cannot print the result: {error.strerror}.")
+            # The reader closed the pipe, as `head` does. Windows reports that as EINVAL.
+            if error.errno in (errno.EPIPE, errno.EINVAL):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+            else:
+                failures.append(f"Cannot print the result: {error.strerror}.")
     if failures:
         hint = "The same command, with any --out, reuses the episodes that the journal could keep."
         raise InputError(" ".join([*failures, hint]))

@@ -2,7 +2,7 @@
 
 Compiled code takes one arm's record and names its fields, as in `plant.mass[i, j]`. Python takes
 a field of all arms, as in `plant["mass"]`. An axis that depends on the robot has a fixed largest
-length, of which a robot uses the start, so that the same machine code serves every robot.
+length, of which a robot uses the start, so that a record's type is the same for every robot.
 """
 
 import copy

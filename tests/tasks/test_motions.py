@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import pickle
+import sys
 import warnings
 from pathlib import Path
 
@@ -153,11 +154,12 @@ def test_degrees_and_outliers_get_a_warning(folder):
 
 @reuses_calibration
 def test_a_packed_task_needs_no_file_and_follows_its_content(folder):
-    task = etlgym.TASKS["Pendulum-v0"].replace(reference=write_csv("a:b.csv", LOG[:, :2]), ticks=50)
+    name = "a.csv" if sys.platform == "win32" else "a:b.csv"  # which is not file:function
+    task = etlgym.TASKS["Pendulum-v0"].replace(reference=write_csv(name, LOG[:, :2]), ticks=50)
     packed, pieces = PackedTask.of(task), Scenario(task).reference.pieces
-    write_csv("a:b.csv", LOG[:, ::2])
+    write_csv(name, LOG[:, ::2])
     assert PackedTask.of(task).fingerprint != packed.fingerprint
-    (folder / "a:b.csv").unlink()
+    (folder / name).unlink()
     np.testing.assert_array_equal(Scenario(pickle.loads(packed.payload)).reference.pieces, pieces)
 
 

@@ -35,7 +35,7 @@ def test_a_file_is_its_base_with_changes(folder, encode):
     ],
 )
 def test_a_wrong_file_is_refused_with_its_cause(folder, text, cause):
-    (folder / "mine.toml").write_text(text)
+    (folder / "mine.toml").write_text(text, "utf-8")
     with pytest.raises(InputError, match=cause):
         etlgym.make("mine.toml")
 

@@ -123,7 +123,7 @@ def verify(
         print(
             f"Tolerance: {mean:.1%} on the mean cost, and {each:.0%} on each figure of an episode "
             f"({verification.DIVERGED_TOLERANCE:.0%} on all but its cost if tracking was lost, "
-            "and on all of a periodic baseline that diverged)."
+            "and on all of a periodic baseline that diverged). docs/submitting.md has the details."
         )
     raise typer.Exit(int(failed))
 

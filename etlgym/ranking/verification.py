@@ -31,9 +31,15 @@ EPISODE_TOLERANCE, MEAN_TOLERANCE = 0.02, 0.002
 #: An arm that has diverged from its reference trajectory moves chaotically. Its cost barely
 #: changes, because the error term is capped, but its other metrics get this relative tolerance.
 DIVERGED_TOLERANCE = 0.2
+#: Its largest excursion decides these metrics, so they may differ by a factor of 5.
+_UNCAPPED_ERRORS, _UNCAPPED_TOLERANCE = ("rms_error", "settled_error", "peak_error"), 0.8
 _DIVERGED_ERROR_COST = 0.75 * ERROR_CAP
 #: Above this tracking error, the time that an arm takes to recover depends on rounding.
 _DIVERGED_ERROR = 1.0
+#: Metrics that agree this closely count as identical.
+_SIX_DIGITS = 1e-6
+#: A flipped decision moves the later ones, so these metrics then get `DIVERGED_TOLERANCE`.
+_SEND_METRICS = ("sends", "mean_send_gap")
 _PERIODIC = "the periodic baseline"
 #: The fields of an episode for which a stored None is a value, and not a sign of an older file.
 _ALWAYS_STORED = ("bound", "crossings", "fault")
@@ -121,19 +127,43 @@ def _is_diverged_periodic(role: str, found: Episode) -> bool:
     return role == _PERIODIC and (found.peak_error or 0.0) > _DIVERGED_ERROR
 
 
+def _broken_assumptions(episode: Episode) -> list[str]:
+    return sorted(name for name, ticks in episode.broken.items() if ticks)
+
+
 def _differences(role: str, stored: Episode, found: Episode) -> list[str]:
     if found.fault and not stored.fault:  # which explains every other difference
         return [f"{role} faulted on {found.fault}"]
     old, new = _common_fields(stored, found)
-    diverged = found.failed or found.error_cost >= _DIVERGED_ERROR_COST
     diverged_periodic = _is_diverged_periodic(role, found)
+    diverged = diverged_periodic or found.failed or found.error_cost >= _DIVERGED_ERROR_COST
     cost_tolerance = DIVERGED_TOLERANCE if diverged_periodic else EPISODE_TOLERANCE
-    tolerance = DIVERGED_TOLERANCE if diverged or diverged_periodic else EPISODE_TOLERANCE
+    tolerance = DIVERGED_TOLERANCE if diverged else EPISODE_TOLERANCE
+    tolerances = dict.fromkeys(new, tolerance) | {"cost": cost_tolerance}
+    if not _close(stored.cost, found.cost, _SIX_DIGITS):  # the episode ran differently
+        tolerances |= dict.fromkeys(_SEND_METRICS, DIVERGED_TOLERANCE)
+        old["broken"], new["broken"] = _broken_assumptions(stored), _broken_assumptions(found)
+        if diverged and min(stored.peak_error or 0.0, found.peak_error or 0.0) > _DIVERGED_ERROR:
+            tolerances |= dict.fromkeys(_UNCAPPED_ERRORS, _UNCAPPED_TOLERANCE)
     return [
         f"{role}, {found.task}, seed {found.seed}: {name} is {value}, not {old[name]}"
         for name, value in new.items()
-        if not _close(old[name], value, cost_tolerance if name == "cost" else tolerance)
+        if not _close(old[name], value, tolerances[name])
     ]
+
+
+def _mean_differences(role: str, pairs: list[tuple[Episode, Episode]]) -> list[str]:
+    """`pairs` holds each stored episode with its rerun."""
+    problems = []
+    for name, label, tolerance in (
+        ("cost", "cost", MEAN_TOLERANCE),
+        ("sends", "number of sends", EPISODE_TOLERANCE),
+    ):
+        stored, found = (sum(getattr(pair[side], name) for pair in pairs) for side in (0, 1))
+        if not _close(stored, found, tolerance):
+            off = stored / found - 1 if found else math.inf
+            problems.append(f"{role}: the stored mean {label} is off by {off:+.2%}")
+    return problems
 
 
 @dataclass(frozen=True)
@@ -286,16 +316,13 @@ def verify(
     found = [ran.get(job.key) or shared.references[job.key] for _, _, job in checks]
 
     problems = _header_problems(result, path, policy, tasks)
-    identical, totals = 0, {role: [0.0, 0.0] for role in groups}
+    identical, pairs = 0, {role: list[tuple[Episode, Episode]]() for role in groups}
     for (role, stored, _), rerun in zip(checks, found, strict=True):
         problems += _differences(role, stored, rerun)
         old, new = _common_fields(stored, rerun)
-        identical += _close(old, new, 1e-6)
+        identical += _close(old, new, _SIX_DIGITS)
         if not _is_diverged_periodic(role, rerun):
-            totals[role] = [totals[role][0] + stored.cost, totals[role][1] + rerun.cost]
-    for role, (stored_total, total) in totals.items():
-        if not _close(stored_total, total, MEAN_TOLERANCE):
-            problems.append(
-                f"{role}: the stored mean cost is off by {stored_total / total - 1:+.2%}"
-            )
+            pairs[role].append((stored, rerun))
+    for role in groups:
+        problems += _mean_differences(role, pairs[role])
     return Verdict(len(checks), identical, problems)

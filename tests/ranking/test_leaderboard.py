@@ -17,6 +17,7 @@ from etlgym.policies.loading import fingerprint_of
 from etlgym.ranking import leaderboard
 from etlgym.ranking.verification import _differences, _summaries_match, verify
 
+FLIPPED = {"model_error": 9, "budget": 36}
 HOME = ROOT / "leaderboard"
 
 
@@ -88,6 +89,50 @@ def test_verify_shows_the_exception_behind_a_difference(folder):
     etlgym.evaluate("mine.py:policy", "Pendulum-v0", [3], options={"ticks": 9}).save("r.json")
     (folder / "bit").unlink()
     assert "Pendulum-v0, seed 3, tick 0: FileNotFoundError" in verify("r.json").problems[0]
+
+
+@pytest.mark.parametrize(
+    ("policy", "task", "seed", "cost", "changes", "holds"),
+    [
+        ("envelope-trigger", "Payload", 0, 1.01, {"sends": 289, "broken": FLIPPED}, True),
+        ("envelope-trigger", "Payload", 0, 1.0, {"sends": 289}, False),
+        ("envelope-trigger", "Payload", 0, 1.0, {"broken": FLIPPED}, False),
+        ("envelope-trigger", "Payload", 0, 1.01, {"sends": 400}, False),
+        ("envelope-trigger", "Payload", 0, 1.01, {"broken": {"budget": 36}}, False),
+        ("envelope-trigger", "Payload", 0, 1.01, {"peak_error": 0.13}, False),
+        ("control-trigger", "Noisy", 11, 0.9987, {"peak_error": 9.61}, True),
+        ("control-trigger", "Noisy", 11, 1.0, {"peak_error": 9.61}, False),
+        ("control-trigger", "Noisy", 11, 0.9987, {"peak_error": 40.0}, False),
+    ],
+)
+def test_an_episode_that_rounding_changed_holds(policy, task, seed, cost, changes, holds):
+    """The cases that hold are what numpy's AVX-512 functions make of these stored episodes."""
+    episodes = etlgym.Result.load(HOME / "roam" / f"{policy}.json").episodes
+    wanted = f"PandaRoam{task}-v0", 1_000_000 + seed
+    (stored,) = (e for e in episodes if (e.task, e.seed) == wanted)
+    found = dataclasses.replace(stored, cost=cost * stored.cost, **changes)
+    assert (_differences("the policy", stored, found) == []) == holds
+
+
+def test_the_errors_of_a_fleets_diverged_periodic_baseline_depend_on_rounding():
+    episodes = etlgym.Result.load(HOME / "fleet" / "largest-gap.json").periodic_episodes
+    (stored,) = (e for e in episodes if (e.task, e.seed) == ("PandaFleet24-v0", 1_000_008))
+    errors = {"rms_error": 0.126, "settled_error": 0.126, "peak_error": 2.96}
+    found = dataclasses.replace(stored, cost=0.784, **errors)
+    assert _differences("the periodic baseline", stored, found) == []
+    assert len(_differences("the policy", stored, found)) == len(errors)
+
+
+def test_sends_that_are_all_a_little_too_few_do_not_hold(result):
+    true = etlgym.Result.load(result)
+    fewer = [
+        dataclasses.replace(e, sends=round(0.9 * e.sends), cost=e.cost * (1 + 1e-5))
+        for e in true.episodes
+    ]
+    dataclasses.replace(true, episodes=fewer).save("forged.json")
+    assert any(
+        "mean number of sends is off by -" in each for each in verify("forged.json").problems
+    )
 
 
 def test_metrics_that_are_newer_than_a_file_are_skipped(folder):

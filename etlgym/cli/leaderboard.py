@@ -122,7 +122,7 @@ def verify(
         each, mean = verification.EPISODE_TOLERANCE, verification.MEAN_TOLERANCE
         print(
             f"Tolerance: {mean:.1%} on the mean cost, and {each:.0%} on each figure of an episode "
-            f"({verification.DIVERGED_TOLERANCE:.0%} on all but its cost if tracking was lost, "
+            f"({verification.DIVERGED_TOLERANCE:.0%} on all but its cost if it ran differently, "
             "and on all of a periodic baseline that diverged). docs/submitting.md has the details."
         )
     raise typer.Exit(int(failed))

@@ -38,8 +38,6 @@ _DIVERGED_ERROR_COST = 0.75 * ERROR_CAP
 _DIVERGED_ERROR = 1.0
 #: Metrics that agree this closely count as identical.
 _SIX_DIGITS = 1e-6
-#: A flipped decision moves the later ones, so these metrics then get `DIVERGED_TOLERANCE`.
-_SEND_METRICS = ("sends", "mean_send_gap")
 _PERIODIC = "the periodic baseline"
 #: The fields of an episode for which a stored None is a value, and not a sign of an older file.
 _ALWAYS_STORED = ("bound", "crossings", "fault")
@@ -127,24 +125,40 @@ def _is_diverged_periodic(role: str, found: Episode) -> bool:
     return role == _PERIODIC and (found.peak_error or 0.0) > _DIVERGED_ERROR
 
 
+def _ran_differently(stored: Episode, found: Episode) -> bool:
+    """A flipped decision moves the later ones, so the other metrics get `DIVERGED_TOLERANCE`."""
+    return not _close(stored.cost, found.cost, _SIX_DIGITS)
+
+
 def _broken_assumptions(episode: Episode) -> list[str]:
     return sorted(name for name, ticks in episode.broken.items() if ticks)
+
+
+def _tolerances(role: str, stored: Episode, found: Episode) -> dict[str, float]:
+    """The relative tolerance of each field."""
+    diverged_periodic = _is_diverged_periodic(role, found)
+    diverged = diverged_periodic or found.failed or found.error_cost >= _DIVERGED_ERROR_COST
+    changed = _ran_differently(stored, found)
+    usual = DIVERGED_TOLERANCE if diverged or changed else EPISODE_TOLERANCE
+    tolerances = dict.fromkeys(vars(found), usual)
+    tolerances["cost"] = DIVERGED_TOLERANCE if diverged_periodic else EPISODE_TOLERANCE
+    if not diverged:
+        tolerances["bound"] = tolerances["crossings"] = EPISODE_TOLERANCE
+    elif changed and (stored.peak_error or 0.0) > _DIVERGED_ERROR:
+        tolerances |= dict.fromkeys(_UNCAPPED_ERRORS, _UNCAPPED_TOLERANCE)
+    return tolerances
 
 
 def _differences(role: str, stored: Episode, found: Episode) -> list[str]:
     if found.fault and not stored.fault:  # which explains every other difference
         return [f"{role} faulted on {found.fault}"]
+    both_diverged = _is_diverged_periodic(role, stored) and _is_diverged_periodic(role, found)
+    if both_diverged and (stored.failed, stored.fallen_arms) != (found.failed, found.fallen_arms):
+        return []  # rounding decides whether such an arm recovers or fails
     old, new = _common_fields(stored, found)
-    diverged_periodic = _is_diverged_periodic(role, found)
-    diverged = diverged_periodic or found.failed or found.error_cost >= _DIVERGED_ERROR_COST
-    cost_tolerance = DIVERGED_TOLERANCE if diverged_periodic else EPISODE_TOLERANCE
-    tolerance = DIVERGED_TOLERANCE if diverged else EPISODE_TOLERANCE
-    tolerances = dict.fromkeys(new, tolerance) | {"cost": cost_tolerance}
-    if not _close(stored.cost, found.cost, _SIX_DIGITS):  # the episode ran differently
-        tolerances |= dict.fromkeys(_SEND_METRICS, DIVERGED_TOLERANCE)
+    if _ran_differently(stored, found):
         old["broken"], new["broken"] = _broken_assumptions(stored), _broken_assumptions(found)
-        if diverged and min(stored.peak_error or 0.0, found.peak_error or 0.0) > _DIVERGED_ERROR:
-            tolerances |= dict.fromkeys(_UNCAPPED_ERRORS, _UNCAPPED_TOLERANCE)
+    tolerances = _tolerances(role, stored, found)
     return [
         f"{role}, {found.task}, seed {found.seed}: {name} is {value}, not {old[name]}"
         for name, value in new.items()
@@ -158,6 +172,7 @@ def _mean_differences(role: str, pairs: list[tuple[Episode, Episode]]) -> list[s
     for name, label, tolerance in (
         ("cost", "cost", MEAN_TOLERANCE),
         ("sends", "number of sends", EPISODE_TOLERANCE),
+        ("updates", "number of updates", EPISODE_TOLERANCE),
     ):
         stored, found = (sum(getattr(pair[side], name) for pair in pairs) for side in (0, 1))
         if not _close(stored, found, tolerance):

@@ -99,7 +99,8 @@ def test_verify_shows_the_exception_behind_a_difference(folder):
         ("envelope-trigger", "Payload", 0, 1.0, {"broken": FLIPPED}, False),
         ("envelope-trigger", "Payload", 0, 1.01, {"sends": 400}, False),
         ("envelope-trigger", "Payload", 0, 1.01, {"broken": {"budget": 36}}, False),
-        ("envelope-trigger", "Payload", 0, 1.01, {"peak_error": 0.13}, False),
+        ("envelope-trigger", "Payload", 0, 1.01, {"peak_error": 0.16}, False),
+        ("envelope-trigger", "Payload", 0, 1.01, {"crossings": 1}, False),
         ("control-trigger", "Noisy", 11, 0.9987, {"peak_error": 9.61}, True),
         ("control-trigger", "Noisy", 11, 1.0, {"peak_error": 9.61}, False),
         ("control-trigger", "Noisy", 11, 0.9987, {"peak_error": 40.0}, False),
@@ -121,6 +122,17 @@ def test_the_errors_of_a_fleets_diverged_periodic_baseline_depend_on_rounding():
     found = dataclasses.replace(stored, cost=0.784, **errors)
     assert _differences("the periodic baseline", stored, found) == []
     assert len(_differences("the policy", stored, found)) == len(errors)
+
+
+def test_rounding_may_decide_whether_a_diverged_periodic_baseline_fails():
+    result = etlgym.Result.load(HOME / "fleet" / "ppo-fleet.json")
+    (stored,) = (
+        e for e in result.periodic_episodes if (e.task, e.seed) == ("PandaFleet6-v0", 1_000_008)
+    )
+    found = dataclasses.replace(stored, cost=1.312, failed=True, fallen_arms=1)
+    assert _differences("the periodic baseline", stored, found) == []
+    assert _differences("the policy", stored, found)
+    assert _differences("the periodic baseline", dataclasses.replace(stored, peak_error=0.2), found)
 
 
 def test_sends_that_are_all_a_little_too_few_do_not_hold(result):

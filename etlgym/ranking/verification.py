@@ -166,8 +166,11 @@ def _differences(role: str, stored: Episode, found: Episode) -> list[str]:
     ]
 
 
-def _mean_differences(role: str, pairs: list[tuple[Episode, Episode]]) -> list[str]:
-    """`pairs` holds each stored episode with its rerun."""
+def _mean_differences(role: str, pairs: list[tuple[Episode, Episode]], share: float) -> list[str]:
+    """Compare the means of (stored, rerun) `pairs`, which cover this `share` of the seeds.
+
+    The tolerances grow as the standard error of a smaller sample does.
+    """
     problems = []
     for name, label, tolerance in (
         ("cost", "cost", MEAN_TOLERANCE),
@@ -175,7 +178,7 @@ def _mean_differences(role: str, pairs: list[tuple[Episode, Episode]]) -> list[s
         ("updates", "number of updates", EPISODE_TOLERANCE),
     ):
         stored, found = (sum(getattr(pair[side], name) for pair in pairs) for side in (0, 1))
-        if not _close(stored, found, tolerance):
+        if not _close(stored, found, tolerance / math.sqrt(share)):
             off = stored / found - 1 if found else math.inf
             problems.append(f"{role}: the stored mean {label} is off by {off:+.2%}")
     return problems
@@ -339,5 +342,5 @@ def verify(
         if not _is_diverged_periodic(role, rerun):
             pairs[role].append((stored, rerun))
     for role in groups:
-        problems += _mean_differences(role, pairs[role])
+        problems += _mean_differences(role, pairs[role], len(wanted) / (len(tasks) * len(seeds)))
     return Verdict(len(checks), identical, problems)

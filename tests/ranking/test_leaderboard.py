@@ -135,6 +135,12 @@ def test_rounding_may_decide_whether_a_diverged_periodic_baseline_fails():
     assert _differences("the periodic baseline", dataclasses.replace(stored, peak_error=0.2), found)
 
 
+def test_the_mean_of_a_sample_has_a_wider_tolerance(result):
+    etlgym.Result.load(edited(result, lambda d: cheaper(d, 0.997))).save("near.json")
+    assert verify("near.json", sample=1).holds
+    assert "mean cost is off by -0.30%" in verify("near.json").problems[0]
+
+
 def test_sends_that_are_all_a_little_too_few_do_not_hold(result):
     true = etlgym.Result.load(result)
     fewer = [

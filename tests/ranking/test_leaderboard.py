@@ -181,7 +181,9 @@ def test_a_dry_run_lists_a_tasks_code_by_its_path(result, cli, folder):
     path = edited(result, lambda d: d["tasks"]["Pendulum-v0"].update(facts))
     code, printed, _ = cli("leaderboard", "verify", path, "--dry-run")
     assert code == 0 and not (folder / "ran").exists()
-    assert printed.endswith("mine.py:policy, lab/ode.py:plant, lab/forces.py, node.timing:delay\n")
+    lab = Path("lab")
+    listed = f"mine.py:policy, {lab / 'ode.py'}:plant, {lab / 'forces.py'}, node.timing:delay\n"
+    assert printed.endswith(listed)
 
 
 @pytest.mark.parametrize(
